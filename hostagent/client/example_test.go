@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"log"
-	"net"
 	"net/http"
 	"strings"
 
@@ -111,15 +110,7 @@ func Example_http() {
 	defer server.Close()
 	go server.Serve(listener) //nolint:errcheck // it ends when the server is closed
 
-	web := &http.Client{Transport: &http.Transport{
-		DialContext: func(ctx context.Context, _, address string) (net.Conn, error) {
-			conn, err := here.Dial(ctx, address)
-			if err != nil {
-				return nil, err
-			}
-			return conn, nil
-		},
-	}}
+	web := &http.Client{Transport: &http.Transport{DialContext: here.DialContext}}
 	defer web.CloseIdleConnections()
 	response, err := web.Get("http://127.0.0.2/index.html")
 	if err != nil {
