@@ -32,6 +32,10 @@ version: 1
 # controller: 10.0.0.9:7471 # default: none; see `phost controller`
 # workers: 1                # cores for encrypting and sending
 
+## Carrying the TCP connections of unchanged programs; needs CAP_NET_ADMIN
+# carry_to: [10.0.0.0/16]   # default: none
+# carry_ports: [6379, 8000-8100]
+
 ## Security and limits
 # key_file: /etc/phost/key  # from `phost keygen`, with mode 600
 # peers: [10.0.0.0/8]       # default: anybody

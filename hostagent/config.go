@@ -46,6 +46,9 @@ type Config struct {
 	Workers    int                `yaml:"workers"`
 	Controller string             `yaml:"controller"` // its address or name, and perhaps a port
 
+	CarryTo    []string `yaml:"carry_to"`    // prefixes
+	CarryPorts []string `yaml:"carry_ports"` // ports, and ranges such as "8000-8100"
+
 	KeyFile     string          `yaml:"key_file"`
 	Peers       []string        `yaml:"peers"` // prefixes
 	Users       map[string]User `yaml:"users"` // by name or id; "*" is everybody else
@@ -142,6 +145,7 @@ func (c Config) input() settings.Input {
 		Profile: c.Profile, Policy: c.Policy, Tenants: c.Tenants, Queues: c.Queues, Thresholds: c.Thresholds, CodePoints: c.CodePoints,
 		IdleReset: c.IdleReset, Spray: c.Spray, Paths: c.Paths, BusyPoll: c.BusyPoll, Workers: c.Workers, Controller: c.Controller,
 		KeyFile: c.KeyFile, Peers: c.Peers, Users: users, Limits: settings.Limits(c.Limits), PeerTimeout: c.PeerTimeout, Drain: c.Drain,
+		CarryTo: c.CarryTo, CarryPorts: c.CarryPorts,
 		Standalone: c.Standalone,
 	}
 }

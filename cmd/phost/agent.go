@@ -1,6 +1,8 @@
 package main
 
 import (
+	"encoding/json"
+
 	"github.com/spf13/cobra"
 
 	"github.com/phost-transport/phost/hostagent"
@@ -25,6 +27,12 @@ var agentFlags = []struct{ flag, key, usage string }{
 	{"controller", "controller", "have the controller at `ADDR` schedule long flows (its port is 7471 unless given)"},
 }
 
+// agentListFlags are the same for lists. Their items are separated by commas, and the flags may be repeated.
+var agentListFlags = []struct{ flag, key, usage string }{
+	{"carry-to", "carry_to", "carry TCP connections to and from the hosts in `PREFIX,...`; needs CAP_NET_ADMIN"},
+	{"carry-ports", "carry_ports", "the server `PORTS` of the connections to carry, such as 6379,8000-8100"},
+}
+
 func newAgentCommand() *cobra.Command {
 	var path string
 	var sets []string
@@ -36,12 +44,19 @@ and no configuration file. Flags override the file, and --set reaches every key 
 
 SIGHUP reloads the file and the keys. SIGTERM or Ctrl-C lets calls in progress finish
 for up to 10 seconds (the drain setting); a second one ends them at once.`,
-		Example: "  phost agent --listen 10.0.1.2 --link-rate 10gbit\n  phost agent --policy fair --set tenants.search=3",
-		Args:    cobra.NoArgs,
+		Example: "  phost agent --listen 10.0.1.2 --link-rate 10gbit\n  phost agent --policy fair --set tenants.search=3\n" +
+			"  phost agent --carry-to 10.0.0.0/16 --carry-ports 6379,8000-8100",
+		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			for _, f := range agentFlags {
 				if flag := cmd.Flags().Lookup(f.flag); flag.Changed {
 					sets = append(sets, f.key+"="+flag.Value.String())
+				}
+			}
+			for _, f := range agentListFlags {
+				if items, _ := cmd.Flags().GetStringSlice(f.flag); cmd.Flags().Changed(f.flag) {
+					list, _ := json.Marshal(items) // quoted, since YAML gives the colons of an IPv6 address a meaning
+					sets = append(sets, f.key+"="+string(list))
 				}
 			}
 			read := func() (hostagent.Config, error) { return hostagent.ReadConfig(path, sets...) }
@@ -57,6 +72,9 @@ for up to 10 seconds (the drain setting); a second one ends them at once.`,
 	}
 	for _, f := range agentFlags {
 		cmd.Flags().String(f.flag, "", f.usage)
+	}
+	for _, f := range agentListFlags {
+		cmd.Flags().StringSlice(f.flag, nil, f.usage)
 	}
 	cmd.Flags().StringVar(&path, "config", "", "read settings from this YAML `FILE`")
 	cmd.Flags().StringArrayVar(&sets, "set", nil, "any setting, as `KEY=VALUE`; may be repeated")

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/phost-transport/phost/dscp"
+	"github.com/phost-transport/phost/hostagent/internal/carry"
 	"github.com/phost-transport/phost/hostagent/internal/local"
 	"github.com/phost-transport/phost/hostagent/internal/shm"
 	"github.com/phost-transport/phost/internal/controller/envelope"
@@ -32,7 +33,8 @@ func Check(c Input) (*Settings, error) {
 	if c.Version != Version {
 		return nil, yamlfile.Errorf("version", "this phost reads version %d, not %d", Version, c.Version)
 	}
-	return s, cmp.Or(s.checkLink(), s.checkLocal(), s.checkPolicy(), s.checkLadder(), s.checkController(), s.checkPeers(), s.checkUsers(), s.checkLimits())
+	return s, cmp.Or(s.checkLink(), s.checkLocal(), s.checkPolicy(), s.checkLadder(), s.checkController(), s.checkPeers(),
+		s.checkCarrying(), s.checkUsers(), s.checkLimits())
 }
 
 func within[T cmp.Ordered](key string, v, low, high T) error {
@@ -148,16 +150,43 @@ func (s *Settings) checkCodePoints() error {
 	return nil
 }
 
-func (s *Settings) checkPeers() (err error) {
-	for i, text := range s.Peers {
+func parsePrefixes(key string, texts []string) (prefixes []netip.Prefix, err error) {
+	for i, text := range texts {
 		prefix, err := netip.ParsePrefix(text)
 		if addr, notAddr := netip.ParseAddr(text); notAddr == nil {
 			prefix, err = addr.Unmap().Prefix(addr.Unmap().BitLen())
 		}
 		if err != nil || prefix.Addr().Is4In6() {
-			return yamlfile.Errorf("peers."+strconv.Itoa(i), "%q is not an address or a prefix such as 10.0.0.0/8", text)
+			return nil, yamlfile.Errorf(key+"."+strconv.Itoa(i), "%q is not an address or a prefix such as 10.0.0.0/8", text)
 		}
-		s.prefixes = append(s.prefixes, prefix)
+		prefixes = append(prefixes, prefix.Masked())
+	}
+	return prefixes, nil
+}
+
+func (s *Settings) checkCarrying() (err error) {
+	if s.carried.Hosts, err = parsePrefixes("carry_to", s.CarryTo); err != nil {
+		return err
+	}
+	for i, text := range s.CarryPorts {
+		ports, err := carry.ParsePortRange(text)
+		if err != nil {
+			return inKey("carry_ports."+strconv.Itoa(i), err)
+		}
+		s.carried.Ports = append(s.carried.Ports, ports)
+	}
+	switch {
+	case len(s.CarryTo) > 0 && len(s.CarryPorts) == 0:
+		return yamlfile.Errorf("carry_to", "carrying needs carry_ports (--carry-ports) too")
+	case len(s.CarryTo) == 0 && len(s.CarryPorts) > 0:
+		return yamlfile.Errorf("carry_ports", "carrying needs carry_to (--carry-to) too")
+	}
+	return nil
+}
+
+func (s *Settings) checkPeers() (err error) {
+	if s.prefixes, err = parsePrefixes("peers", s.Peers); err != nil {
+		return err
 	}
 	if s.KeyFile != "" {
 		s.Keys, err = seal.Load(s.KeyFile)
@@ -166,7 +195,7 @@ func (s *Settings) checkPeers() (err error) {
 }
 
 func (s *Settings) checkUsers() error {
-	s.rules = map[int]local.Rule{}
+	s.rules, s.tenants = map[int]local.Rule{}, map[int]string{}
 	for _, name := range slices.Sorted(maps.Keys(s.Users)) {
 		u, key := s.Users[name], "users."+name
 		id, err := userID(name)
@@ -178,6 +207,7 @@ func (s *Settings) checkUsers() error {
 			return err
 		}
 		s.rules[id] = local.Rule{Tenant: wire.TenantID(u.Tenant), MaxPriority: uint8(priority)}
+		s.tenants[id] = u.Tenant
 	}
 	if _, ok := s.rules[local.Everybody]; !ok {
 		s.rules[local.Everybody] = local.Rule{MaxPriority: local.MaxPriority}

@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/phost-transport/phost/hostagent/internal/carry"
 	"github.com/phost-transport/phost/hostagent/internal/controllerlink"
 	"github.com/phost-transport/phost/hostagent/internal/datapath"
 	"github.com/phost-transport/phost/hostagent/internal/device"
@@ -47,6 +48,8 @@ type Input struct {
 	Thresholds []int64
 	CodePoints []int
 	Peers      []string
+	CarryTo    []string
+	CarryPorts []string
 	Users      map[string]User
 	Limits     Limits
 }
@@ -77,8 +80,10 @@ type Settings struct {
 
 	codePoints []uint8 // one for each queue
 	controller controllerlink.Target
+	carried    carry.Settings
 	prefixes   []netip.Prefix
 	rules      map[int]local.Rule
+	tenants    map[int]string // of the users that have a rule
 
 	agentLimit, peerLimit, clientLimit local.Usage
 }
@@ -106,6 +111,18 @@ func (s *Settings) Device() device.Settings {
 // ControllerLink returns the settings of the link to the controller.
 func (s *Settings) ControllerLink() controllerlink.Settings {
 	return controllerlink.Settings{Target: s.controller, Name: s.Controller, Local: s.Addr, Keys: s.Keys}
+}
+
+// Carry returns the settings for carrying TCP connections.
+func (s *Settings) Carry() carry.Settings {
+	return carry.Settings{Hosts: s.carried.Hosts, Ports: s.carried.Ports, Addr: s.Addr, Tenant: s.tenantOf}
+}
+
+func (s *Settings) tenantOf(uid int) string {
+	if name, ok := s.tenants[uid]; ok {
+		return name
+	}
+	return s.tenants[local.Everybody]
 }
 
 func (s *Settings) allows(addr netip.Addr) bool {
