@@ -34,8 +34,8 @@ const DefaultMinRTO = 2 * time.Millisecond
 
 // baseline is a transport that runs in place of the engines.
 type baseline interface {
-	// Start begins a flow, whose program writes it at the given time.
-	Start(id int32, f workload.Flow, at int64)
+	// Start begins a flow at once: a kernel or a network card has no process to wake.
+	Start(id int32, f workload.Flow)
 	// Handle returns an event's flow, the bytes that it delivered, and whether it ended the flow.
 	Handle(fabric.Event) (id int32, delivered int64, ended bool)
 	Count(counters map[string]int64)
@@ -128,5 +128,7 @@ func describeBaseline(x Experiment, settings map[string]string) {
 	}
 	if c := x.TCP; c != nil {
 		settings["initial_window"], settings["min_rto"] = fmt.Sprint(c.InitialWindow), time.Duration(c.MinRTO).String()
+		delete(settings, "lateness") // only an agent is late
+		delete(settings, "busy_poll")
 	}
 }

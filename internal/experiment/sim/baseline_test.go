@@ -93,3 +93,14 @@ func TestALoneFlowOfABaselineFillsALongPath(t *testing.T) {
 		}
 	}
 }
+
+// A flow is timed from its program's write, so only an agent has a process to wake.
+func TestLatenessSparesTheBaselines(t *testing.T) {
+	for _, profile := range []string{"dctcp", "pias", "newreno", "pfabric"} {
+		p := smallPlan()
+		p.Profiles, p.Agents.Host, p.Agents.Lateness = []string{profile}, agentHost, "1ms,1ms,1ms"
+		if took := simulate(t, p, workload.Flow{Dst: 1, Bytes: 100}).Flows[0].FCT; took > 10*time.Microsecond {
+			t.Errorf("%s took %v for one packet", profile, took)
+		}
+	}
+}

@@ -93,3 +93,17 @@ func TestBusyCoreIsNotLeftIdle(t *testing.T) {
 		t.Errorf("flows took %.2f times their ideal time in all", ratio)
 	}
 }
+
+func FuzzParseLateness(f *testing.F) {
+	f.Add("20us, 300 us,3ms")
+	f.Add("none")
+	f.Fuzz(func(t *testing.T, text string) {
+		l, err := ParseLateness(text)
+		if err != nil {
+			return
+		}
+		if again, err := ParseLateness(l.String()); err != nil || again != l || l.draw(rand.New(rand.NewPCG(1, 1))) < 0 {
+			t.Errorf("read as %v, and then as %v, %v", l, again, err)
+		}
+	})
+}

@@ -49,6 +49,9 @@ func (p *Plan) Prepare() error {
 	case p.Traffic.Flows == 0 && p.Traffic.Duration == 0:
 		p.Traffic.Flows = DefaultFlows
 	}
+	if err := p.spellProfiles(); err != nil {
+		return err
+	}
 	t, err := p.Layout.Topology()
 	if err != nil {
 		return err
@@ -74,12 +77,27 @@ func (p *Plan) Prepare() error {
 	return nil
 }
 
+// spellProfiles takes the names that plots show, such as phost and DCTCP, for the profiles' own.
+func (p *Plan) spellProfiles() error {
+	var names []string
+	for _, typed := range p.Profiles {
+		name := strings.ToLower(strings.TrimSpace(typed))
+		if name == "phost" {
+			name = "default"
+		}
+		if name != "default" && name != "paper" && !isBaseline(name) {
+			return fmt.Errorf("%q is not a profile: give %s", typed, ProfileNames)
+		}
+		names = append(names, name)
+	}
+	p.Profiles = names
+	return nil
+}
+
 func (p *Plan) setProfile(x *Experiment, profile string) (err error) {
 	agents := p.Agents
 	if agents.Profile = profile; isBaseline(profile) {
 		agents.Profile = "default" // for its ladder, and for engines that stay idle
-	} else if profile != "default" && profile != "paper" {
-		return fmt.Errorf("%q is not a profile: give %s", profile, ProfileNames)
 	}
 	if x.Wakeups, err = agents.Wakeups(); err != nil {
 		return err

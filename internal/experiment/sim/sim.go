@@ -199,10 +199,7 @@ func (w *world) start(now int64, i int) {
 	f := &w.flows[i]
 	f.Start = time.Duration(now)
 	if w.baseline != nil {
-		if l := w.hosts[f.Src].loop; l != nil { // the program must wake to write, but the kernel handles packets at once
-			now += l.Lateness.draw(l.random)
-		}
-		w.baseline.Start(int32(i), f.Flow, now)
+		w.baseline.Start(int32(i), f.Flow)
 		return
 	}
 	w.hosts[f.Src].handle(now, &work{flow: i})

@@ -66,8 +66,8 @@ func (h *Hosts) Count(counters map[string]int64) {
 	counters[result.SentBytes], counters[result.ResentBytes], counters[result.DataPackets] = h.sentBytes, h.resentBytes, h.dataPackets
 }
 
-// Start begins a flow at once: these hosts are never late.
-func (h *Hosts) Start(id int32, w workload.Flow, _ int64) {
+// Start begins a flow.
+func (h *Hosts) Start(id int32, w workload.Flow) {
 	f := &flow{
 		id: id, src: int32(w.Src), dst: int32(w.Dst), bytes: w.Bytes, packets: max((w.Bytes+h.Payload-1)/h.Payload, 1),
 		window: h.InitialWindow, threshold: h.MaxWindow, timeoutAt: h.net.Now() + h.Timeout, beyond: map[int64]bool{},

@@ -60,16 +60,16 @@ func New(net *fabric.Fabric, c Config) *Hosts {
 	return &Hosts{Config: c, net: net, flows: map[int32]*flow{}}
 }
 
-// Start begins a flow, whose program writes it at the given time.
-func (h *Hosts) Start(id int32, w workload.Flow, at int64) {
+// Start begins a flow.
+func (h *Hosts) Start(id int32, w workload.Flow) {
 	packets := max((w.Bytes+h.Payload-1)/h.Payload, 1)
 	f := &flow{id: id, src: int32(w.Src), dst: int32(w.Dst), priority: w.Priority, bytes: w.Bytes, packets: packets, received: newPacketSet(packets)}
 	f.source = source{
 		acked: newPacketSet(packets), flying: newPacketSet(packets),
-		window: newWindow(h.InitialWindow, h.MaxWindow), timer: newTimer(h.RTT, h.MinRTO), wakeAt: at,
+		window: newWindow(h.InitialWindow, h.MaxWindow), timer: newTimer(h.RTT, h.MinRTO), wakeAt: never,
 	}
 	h.flows[id] = f
-	h.net.Wake(id, at)
+	h.advance(f)
 }
 
 // Handle deals with a packet or a wake-up. It returns the flow, the bytes that
