@@ -6,9 +6,10 @@
 # The pHost paper's, which run by default: loads bimodal permutation incast buffers
 # Others: hosts core seeds deadlines thresholds balance backlog pias baselines
 #
-# Each table is printed, and kept with its page and plots in $OUT (default
-# sim-results). PHOST names a binary to use, and SEED other flows. SCALE is the
-# length of each run, in per cent (default 100).
+# Each table is printed, and kept in $OUT (default sim-results) with its page,
+# its plots and the result files, from which phost report can draw them again.
+# PHOST names a binary to use, and SEED other flows. SCALE is the length of each
+# run, in per cent (default 100).
 # shellcheck disable=SC2317,SC2329 # experiments are called by name
 # shellcheck source=scripts/lib/common.sh
 . "$(dirname "$0")/../lib/common.sh"
@@ -22,7 +23,7 @@ runs=()
 
 # sim FLOWS FLAG... adds a run to the next table.
 sim() {
-	local file=$work/${#runs[@]}.json flows=$((($1 * scale + 99) / 100))
+	local file=$work/$(printf %02d ${#runs[@]}).json flows=$((($1 * scale + 99) / 100))
 	shift
 	say "$flows flows: $*"
 	rm -f "$file"
@@ -37,7 +38,10 @@ table() {
 	local name=$1
 	shift
 	echo "# $name"
-	"$work/phost" report --title "$name" --out "$out/$name.html" --plots "$out/$name" "$@" "${runs[@]}" | tee "$out/$name.txt"
+	mkdir -p "$out/$name"
+	rm -f "$out/$name"/[0-9]*.json
+	mv "${runs[@]}" "$out/$name"
+	"$work/phost" report --title "$name" --out "$out/$name.html" --plots "$out/$name" "$@" "$out/$name"/[0-9]*.json | tee "$out/$name.txt"
 	runs=()
 }
 
