@@ -171,9 +171,9 @@ func (c column) set(f *Flow, cell string) (err error) {
 			err = fmt.Errorf("%s is over the limit of %v: a deadline counts from its flow's start", cell, maxTime)
 		}
 	case srcField:
-		f.Src, err = parseWhole(cell, 0, MaxHosts-1)
+		f.Src, err = parseHost(cell)
 	case dstField:
-		f.Dst, err = parseWhole(cell, 0, MaxHosts-1)
+		f.Dst, err = parseHost(cell)
 	case sizeField:
 		f.Bytes, err = c.parseSize(cell)
 	case priorityField:
@@ -197,6 +197,14 @@ func parseWhole(cell string, least, most int) (int, error) {
 		return 0, fmt.Errorf("%s is not from %d to %d", cell, least, most)
 	}
 	return int(v), nil
+}
+
+func parseHost(cell string) (int, error) {
+	host, err := parseWhole(cell, 0, MaxHosts-1)
+	if err != nil {
+		err = fmt.Errorf("%w: number the hosts from 0, rack by rack", err)
+	}
+	return host, err
 }
 
 // ownUnit splits a cell such as "12 ms". Any other cell is in the column's unit.
@@ -226,15 +234,15 @@ func (c column) parseSize(cell string) (int64, error) {
 var timestamp = regexp.MustCompile(`^2[01]\d\d-\d\d-\d\d[T ]`)
 
 func (c column) parseStart(cell string) (time.Duration, error) {
-	if len(cell) < len(time.DateTime) || !timestamp.MatchString(cell) {
+	if !strings.Contains(cell, ":") {
 		return c.parseTime(cell)
 	}
 	for _, layout := range []string{time.RFC3339, "2006-01-02T15:04:05"} {
-		if at, err := time.Parse(layout, strings.Replace(cell, " ", "T", 1)); err == nil {
+		if at, err := time.Parse(layout, strings.Replace(cell, " ", "T", 1)); err == nil && timestamp.MatchString(cell) {
 			return time.Duration(at.UnixNano()), nil
 		}
 	}
-	return 0, fmt.Errorf("%.40q is not a time such as 2024-05-01T12:00:00.000012Z", cell)
+	return 0, fmt.Errorf("%.40q is neither a number nor a date and time such as 2024-05-01T12:00:00.000012Z", cell)
 }
 
 func (c column) parseTime(cell string) (time.Duration, error) {

@@ -97,7 +97,11 @@ func splitDist(text string) (*distFile, error) {
 		return nil, errors.New("it has no lines of a size and a cumulative share, such as \"10000 0.15\"")
 	}
 	f.findDecimalMean()
-	f.pickNamedColumns()
+	if f.header.line == 0 {
+		f.findCommentedHeader(text)
+	} else {
+		f.pickNamedColumns()
+	}
 	return &f, nil
 }
 
@@ -115,11 +119,34 @@ var (
 	shareColumn = regexp.MustCompile(`(?i)cdf|cumul`)
 )
 
+// namedColumns returns the places of the size and the share among a header's names, or -1.
+func namedColumns(names []string) (size, share int) {
+	return slices.IndexFunc(names, func(name string) bool { return sizeColumn.MatchString(name) && !shareColumn.MatchString(name) }),
+		slices.IndexFunc(names, shareColumn.MatchString)
+}
+
+// spacedUnit matches the start of a unit that stands apart from its column's name, as in "size (KB)".
+var spacedUnit = regexp.MustCompile(` +([(\[])`)
+
+// findCommentedHeader takes a comment such as "# size_kb cdf", which NumPy writes, for the header.
+// It must name every column, with the size first and the share last, so that prose does not count.
+func (f *distFile) findCommentedHeader(text string) {
+	first := f.points[0]
+	for n, line := range lines(text) {
+		if n >= first.line {
+			return
+		}
+		r := splitRow(n, spacedUnit.ReplaceAllString(strings.Trim(line, "#/% \t"), "$1"))
+		if size, share := namedColumns(r.cells); size == 0 && share == len(first.cells)-1 && len(r.cells) == len(first.cells) {
+			f.header = r
+		}
+	}
+}
+
 // pickNamedColumns keeps only the size and the share, where the header names both.
 func (f *distFile) pickNamedColumns() {
 	names := f.header.cells
-	share := slices.IndexFunc(names, shareColumn.MatchString)
-	size := slices.IndexFunc(names, func(name string) bool { return sizeColumn.MatchString(name) && !shareColumn.MatchString(name) })
+	size, share := namedColumns(names)
 	if size < 0 || share < 0 || len(names) != len(f.points[0].cells) {
 		return
 	}

@@ -31,6 +31,9 @@ var distForms = []struct {
 	{"a mean with a decimal comma", "2000,5\n1000;0,5\n3001;1\n", Format{}, 2000.5},
 	{"a mean in a spreadsheet", "2000,\r\n1000,0.5\r\n3000,1\r\n,\r\n", Format{}, 2000},
 	{"sampling by flag", "1000 0.5\n3000 1\n", Format{Sampling: Step}, 2000},
+	{"a header in a comment", "# size (KB) cdf\n0 0\n1 0.5\n3 1\n", Format{}, 1250},
+	{"a header in a comment that leaves the unit", "# size n cdf\n2 1 1\n", Format{}, 2920},
+	{"prose in a comment", "# size CDF, at 1460 bytes a packet\n2 1 1\n", Format{}, 2920},
 	{"Windows", "\ufeff0 0\r\n1000 0.5\r\n3000 1\r\n\x1a", Format{}, 1250},
 	{"UTF-16 with tabs", utf16("size\tcdf\r\n0\t0\r\n1000\t0.5\r\n3000\t1\r\n"), Format{}, 1250},
 	{"decimal commas", "sep=;\nGröße;Anteil\n0;0\n1000;0,5\n3000;1\n", Format{}, 1250},
@@ -115,8 +118,12 @@ func TestParseTraceNamesTheFault(t *testing.T) {
 		"Nodes 2\nConnections 2\n1->0 start 0 size 9\n": "states 2 connections, but has 1",
 		"Nodes 2\n1->0 id 1 trigger 1 size 9\n":         "line 2: htsim's triggers",
 		"src,dst,bytes,start_us,fct_us,run\n1,0,5,0,9,a\n1,0,6,0,9,b\n": `the runs ["a" "b"], whose flows differ`,
-		header + "0,1,0,0":    "line 2: bytes: 0 is not from 1",
-		header + "1e30,1,0,1": "line 2: start_us: 1e30 is not from 0",
+		"time,from,to\n0,1,0\n": "above line 2: a trace starts with a header of start_us,src,dst,bytes, and this lacks bytes",
+		"id,began,ended,volume,rtt,loss,src,dst\n0,1,2,3000,4,0,1,2\n": "lacks start_us, bytes",
+		header + "0,10.0.0.1,10.0.0.2,9":                               "number the hosts from 0",
+		header + "01/05/2024 12:00:00,1,0,9":                           "a date and time such as 2024-05-01T",
+		header + "0,1,0,0":                                             "line 2: bytes: 0 is not from 1",
+		header + "1e30,1,0,1":                                          "line 2: start_us: 1e30 is not from 0",
 	} {
 		if _, err := ParseTrace([]byte(text), ""); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", text, err, want)
@@ -166,6 +173,16 @@ func FuzzParseClass(f *testing.F) {
 		}
 		if c, err := ParseClass(text, Class{Load: 1}); err == nil && (!(c.Load > 0) || c.Priority > MaxPriority) {
 			t.Errorf("accepted %+v", c)
+		}
+	})
+}
+
+func FuzzParseLoad(f *testing.F) {
+	f.Add("60 %")
+	f.Add("0.6")
+	f.Fuzz(func(t *testing.T, text string) {
+		if load, err := ParseLoad(text); err == nil && (!(load > 0) || load >= likelyPercent && !strings.Contains(text, "%")) {
+			t.Errorf("accepted %v", load)
 		}
 	})
 }

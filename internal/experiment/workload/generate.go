@@ -102,7 +102,7 @@ func Generate(s Spec) ([]Flow, error) {
 		flows = a.appendArrival(flows, l, job)
 	}
 	if len(flows) == 0 {
-		return nil, fmt.Errorf("no flow arrives within %v: raise the duration or the load", s.Duration)
+		return nil, fmt.Errorf("no flow arrives within %v with seed %d: raise the duration or the lowest load", s.Duration, s.Seed)
 	}
 	return flows, nil
 }

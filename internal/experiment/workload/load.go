@@ -22,12 +22,13 @@ func (e LikelyPercentError) Error() string {
 func ParseLoad(text string) (float64, error) {
 	number, percent := strings.CutSuffix(strings.TrimSpace(text), "%")
 	load, err := strconv.ParseFloat(strings.TrimSpace(number), 64)
+	if percent {
+		load /= 100
+	}
 	switch {
 	case err != nil || !(load > 0) || math.IsInf(load, 0):
 		return 0, fmt.Errorf("%q is not a load: give a share of the link rate above 0, such as 0.6 (with a point) or 60%%", text)
-	case percent:
-		return load / 100, nil
-	case load >= likelyPercent:
+	case !percent && load >= likelyPercent:
 		return load, LikelyPercentError(load)
 	}
 	return load, nil

@@ -81,7 +81,7 @@ type traceReader func(t *Trace, text string, unit TimeUnit) error
 
 // traceFormat judges by the lines up to the first data. It returns nil for what is no trace.
 func traceFormat(text string) traceReader {
-	counted := false
+	counted, above := false, "" // the last line of words
 	for n, line := range lines(text) {
 		if header, err := findHeader(line); header != nil || err != nil {
 			return (*Trace).readTable
@@ -92,8 +92,11 @@ func traceFormat(text string) traceReader {
 		case htsimLine.MatchString(strings.Join(r.cells, " ")):
 			return (*Trace).readHtsim
 		case !r.hasNumber():
+			above = line
 		case len(r.cells) == 1 && !counted:
 			counted = true
+		case !counted && numericFormat(counted, len(r.cells)) != nil && partialHeader(above, r) != nil:
+			return (*Trace).readTable // it only happens to have as many columns as a simulator's file
 		default:
 			return numericFormat(counted, len(r.cells))
 		}

@@ -23,15 +23,17 @@ func (h *header) missing() (names []string) {
 	return names
 }
 
-// findHeader tries each separator on a line. It returns nil for a line that is
-// no trace's header, such as a title. A header may be written as a comment.
-func findHeader(line string) (*header, error) {
+func (h *header) lacking() error {
+	return fmt.Errorf("a trace starts with a header of start_us,src,dst,bytes, and this lacks %s", strings.Join(h.missing(), ", "))
+}
+
+// bestHeader reads a line with the separator that finds the most of a trace's columns.
+func bestHeader(line string) *header {
 	const longest = 1 << 16
 	if len(line) > longest {
-		return nil, nil
+		return new(header)
 	}
-	line = strings.Trim(line, " ")
-	text, commented := strings.CutPrefix(line, "#")
+	text := strings.TrimPrefix(strings.Trim(line, " "), "#")
 	var best *header
 	for _, sep := range separators + "\x00" {
 		h := &header{sep: sep}
@@ -42,13 +44,28 @@ func findHeader(line string) (*header, error) {
 			best = h
 		}
 	}
-	switch missing := best.missing(); {
-	case len(missing) == 0:
-		return best, nil
-	case !commented && slices.ContainsFunc(best.columns, column.onlyInTraces):
-		return nil, fmt.Errorf("a trace starts with a header of start_us,src,dst,bytes, and this lacks %s", strings.Join(missing, ", "))
+	return best
+}
+
+// findHeader returns nil for a line that is no trace's header, such as a title.
+// A header may be written as a comment.
+func findHeader(line string) (*header, error) {
+	switch h := bestHeader(line); {
+	case h.missing() == nil:
+		return h, nil
+	case !isComment(line) && slices.ContainsFunc(h.columns, column.onlyInTraces):
+		return nil, h.lacking()
 	}
 	return nil, nil
+}
+
+// partialHeader returns the header in a line that has a name for each of a
+// row's cells, of which only some are a trace's. For any other line it returns nil.
+func partialHeader(line string, data row) *header {
+	if h := bestHeader(line); len(h.columns) == len(data.cells) && len(h.missing()) <= len(requiredFields)/2 {
+		return h
+	}
+	return nil
 }
 
 func (c column) onlyInTraces() bool { return c.field == startField && c.rank() == 2 }
@@ -160,6 +177,7 @@ func (h *header) has(name string) bool {
 
 // tableHeader returns the last header above the data, with its line.
 func tableHeader(text string) (h *header, at int, err error) {
+	above := "" // the last line of words
 	for n, line := range lines(text) {
 		found, err := findHeader(line)
 		r := splitRow(n, strings.TrimSpace(stripComment(line)))
@@ -170,9 +188,14 @@ func tableHeader(text string) (h *header, at int, err error) {
 			return found, n, nil
 		case found != nil:
 			h, at = found, n
-		case len(r.cells) > 0 && r.hasNumber() && h != nil:
+		case len(r.cells) == 0:
+		case !r.hasNumber():
+			above = line
+		case h != nil:
 			return h, at, nil
-		case len(r.cells) > 0 && r.hasNumber():
+		case partialHeader(above, r) != nil:
+			return nil, 0, fmt.Errorf("above line %d: %w", n, bestHeader(above).lacking())
+		default:
 			return nil, 0, r.errorf("a trace starts with a header of start_us,src,dst,bytes, unless it is a flow file of HPCC or ConWeave "+
 				"(a count, then 6 or 5 columns), htsim, or the pHost simulator (9 columns); this has %d columns and no such header", len(r.cells))
 		}

@@ -1,6 +1,9 @@
 package units
 
-import "testing"
+import (
+	"log/slog"
+	"testing"
+)
 
 func TestRates(t *testing.T) {
 	for text, want := range map[string]Rate{"100mbit": 1e8, "2.5Gbit": 25e8, " 1 kbit ": 1e3, "9bit": 9,
@@ -47,4 +50,32 @@ func TestCodePoints(t *testing.T) {
 			t.Errorf("%q: got %d, %v; want %d", text, got, err, want)
 		}
 	}
+}
+
+// FuzzSpellings wants whatever is accepted to be in range, and to read the same when printed.
+func FuzzSpellings(f *testing.F) {
+	for _, text := range []string{"25000Mb/s", "1.25GB/s", "64K", "100,000", "1e5", "AF41", "0x2e"} {
+		f.Add(text)
+	}
+	slog.SetLogLoggerLevel(slog.LevelWarn)
+	f.Cleanup(func() { slog.SetLogLoggerLevel(slog.LevelInfo) })
+	f.Fuzz(func(t *testing.T, text string) {
+		const exact = 1 << 50 // a float64 holds these
+		if rate, err := ParseRate(text); err == nil {
+			if again, _ := ParseRate(rate.String()); rate < 1 || rate < exact && again != rate {
+				t.Errorf("a rate of %d, and then %d", rate, again)
+			}
+		}
+		if size, err := ParseSize(text); err == nil {
+			if again, _ := ParseSize(size.String()); size < 0 || size < exact && again != size {
+				t.Errorf("a size of %d, and then %d", size, again)
+			}
+		}
+		if count, err := ParseCount(text); err == nil && count < 0 {
+			t.Errorf("a count of %d", count)
+		}
+		if point, err := ParseCodePoint(text); err == nil && point > 63 {
+			t.Errorf("code point %d", point)
+		}
+	})
 }

@@ -72,3 +72,14 @@ func TestSet(t *testing.T) {
 		t.Error("a bad setting was accepted")
 	}
 }
+
+func FuzzParse(f *testing.F) {
+	f.Add([]byte(sample + "sizes: [20KB, 1MB]\n"))
+	f.Add([]byte("inner:\n\tn: 1"))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		var got outer
+		if _, err := Parse("fuzzed", data, &got); err != nil && !strings.HasPrefix(err.Error(), "fuzzed") {
+			t.Errorf("the error does not name the file: %v", err)
+		}
+	})
+}
