@@ -58,6 +58,7 @@ func TestEveryCommandWarnsOfAnImplausibleUnit(t *testing.T) {
 func TestMistakesAreNamedBeforeAnyRun(t *testing.T) {
 	for line, message := range map[string]string{
 		"sim --load 60": "write 0.6", "sim --flows 2.5": "a whole number", "sim --drain 5": "a time with its unit", "sim --seed 1,1": "twice",
+		"sim --out x --flows-out ./x": "its own file", "sim --profile phost,DCTCP,pFabric,Homa": `"Homa" is not a profile`,
 	} {
 		phost(t, strings.Fields(line)...).expect(t, 2, message)
 	}
@@ -79,4 +80,17 @@ func TestLongSimulationsShowProgressAndStopPromptly(t *testing.T) {
 	if p.expect(t, 1, ""); !strings.Contains(string(rest), "interrupted") {
 		t.Errorf("it ended with %q", rest)
 	}
+}
+
+func FuzzSeeds(f *testing.F) {
+	f.Add("1-3, 7,9..10")
+	f.Fuzz(func(t *testing.T, text string) {
+		var seeds []uint64
+		if (listFlag[uint64]{&seeds, parseSeeds}).Set(text) != nil {
+			return
+		}
+		if distinct := slices.Compact(slices.Sorted(slices.Values(seeds))); len(seeds) == 0 || len(distinct) != len(seeds) {
+			t.Errorf("accepted %v", seeds)
+		}
+	})
 }

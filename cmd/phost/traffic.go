@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
 	"time"
 
@@ -66,12 +67,19 @@ func addFileFlags(cmd *cobra.Command, files *report.Files) {
 	f.StringVar(&files.Plots, "plots", "", plotsHelp)
 }
 
-// checkInputsKept refuses to write results over a file that the traffic comes from.
+// checkInputsKept refuses to write results over a file that the traffic comes from, or over each other.
 func checkInputsKept(t workload.Traffic, files report.Files) error {
+	var taken []string
 	for _, out := range []string{files.JSON, files.CSV, files.Page} {
-		if isSameFile(out, t.Trace) || isSameFile(out, t.Workload) {
+		info, err := os.Stat(out)
+		switch {
+		case isSameFile(out, t.Trace) || isSameFile(out, t.Workload):
 			return usagef("the results would overwrite the input file %s", out)
+		case out == "" || err == nil && !info.Mode().IsRegular(): // such as /dev/null
+		case slices.Contains(taken, filepath.Clean(out)):
+			return usagef("two kinds of result would be written to %s: give each its own file", out)
 		}
+		taken = append(taken, filepath.Clean(out))
 	}
 	return nil
 }

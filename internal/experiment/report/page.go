@@ -74,11 +74,7 @@ func (r *Report) HTML() string {
 	}
 	runs := r.runs(byLabel)
 	p.element(`p class="settings"`, provenance(runs[0]))
-	for _, run := range runs {
-		for _, note := range run.Notes() {
-			p.element(`p class="note"`, run.Name+": "+note)
-		}
-	}
+	r.writeNotes(&p, runs)
 	r.writeFigures(&p)
 	r.writeTables(&p, runs)
 	writeSetUp(&p, runs)
@@ -95,6 +91,25 @@ var places = map[string]string{
 func provenance(r *result.Run) string {
 	return fmt.Sprintf("%s, with links of %s. Slowdown is a flow's completion time over its time on an idle fabric, so 1 is ideal.",
 		cmp.Or(places[r.Fabric], "Run"), bitRate.format(float64(r.LinkRate)))
+}
+
+// writeNotes folds the notes of a long sweep, which would push its plots off the screen.
+func (r *Report) writeNotes(p *page, runs []*result.Run) {
+	const most = 4
+	var notes []string
+	for _, run := range runs {
+		for _, note := range run.Notes() {
+			notes = append(notes, run.Name+": "+note)
+		}
+	}
+	if len(notes) > most {
+		p.WriteString("<details>")
+		defer p.WriteString("</details>\n")
+		p.element(`summary class="note"`, strings.TrimSpace(fmt.Sprintf("There are %d notes on the runs. %s", len(notes), caveats(r.groups))))
+	}
+	for _, note := range notes {
+		p.element(`p class="note"`, note)
+	}
 }
 
 func (r *Report) writeFigures(p *page) {

@@ -25,24 +25,31 @@ type Report struct {
 func newReport(title string, groups []group, shown, findings []string, figures []figure) *Report {
 	r := &Report{title: title, groups: groups, shown: shown, findings: findings}
 	for _, f := range figures {
-		if f.note = cpuNote(groups); f.prune() {
+		if f.note = caveats(groups); f.prune() {
 			r.figures = append(r.figures, f)
 		}
 	}
 	return r
 }
 
-func cpuNote(groups []group) string {
-	var limited []string
-	for _, g := range groups {
-		if slices.ContainsFunc(g.runs, func(r measured) bool { return r.CPULimited }) && !slices.Contains(limited, g.label) {
-			limited = append(limited, g.label)
+// caveats is what a figure must say of its runs, since it may be shown without their page.
+func caveats(groups []group) string {
+	var sentences []string
+	say := func(format string, applies func(measured) bool) {
+		var labels []string
+		for _, g := range groups {
+			if slices.ContainsFunc(g.runs, applies) && !slices.Contains(labels, g.label) {
+				labels = append(labels, g.label)
+			}
+		}
+		if labels != nil {
+			sentences = append(sentences, fmt.Sprintf(format, strings.Join(labels, ", ")))
 		}
 	}
-	if limited == nil {
-		return ""
-	}
-	return result.Printable("Limited by the CPU, not the network: " + strings.Join(limited, ", ") + ". " + capitalized(result.CPURemedy) + ".")
+	say("Not a valid run: %s.", func(r measured) bool { return r.Invalid != "" })
+	say("Some flows failed, so times are lower bounds: %s.", func(r measured) bool { return r.All.Failed > 0 })
+	say("Limited by the CPU, not the network: %s. "+capitalized(result.CPURemedy)+".", func(r measured) bool { return r.CPULimited })
+	return result.Printable(strings.Join(sentences, " "))
 }
 
 // Compare returns a report that shows the runs side by side.

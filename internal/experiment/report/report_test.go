@@ -177,6 +177,20 @@ func TestPageOpensWithTheResultAndUsesPlainNames(t *testing.T) {
 	}
 }
 
+func TestPlotsAndThePageSayThatFlowsFailed(t *testing.T) {
+	runs := []*result.Run{run("sound", "0.1", 3, 1)}
+	for load := range 5 {
+		runs = append(runs, run("broken", fmt.Sprint(load), 3, 1))
+		runs[load+1].Flows[0].Error = "reset"
+	}
+	r, err := Sweep("", "load", "", runs)
+	testkit.Check(t, err)
+	const want = "Some flows failed, so times are lower bounds: broken."
+	if !strings.Contains(string(r.figures[0].svg()), want) || !strings.Contains(r.HTML(), "There are 5 notes on the runs. "+want) {
+		t.Errorf("the plot or the page lacks %q", want)
+	}
+}
+
 func TestPDFSpellsMicroseconds(t *testing.T) {
 	data, err := Compare("", []*result.Run{run("a", "", 9, 2)}).figures[0].pdf()
 	testkit.Check(t, err)

@@ -147,3 +147,10 @@ func FuzzReadJSON(f *testing.F) {
 		_ = WriteTable(&out, runs...)
 	})
 }
+
+func TestThereAreNoSharesOfNoBytes(t *testing.T) {
+	r := &Run{Flows: []Flow{{Flow: workload.Flow{Bytes: 9, Tenant: "a"}, FCT: 5, Ideal: 5}}}
+	if share := Tables(r)[2].Rows[0][2]; share != "-" {
+		t.Errorf("a tenant has %s of what was delivered by the only arrival", share)
+	}
+}

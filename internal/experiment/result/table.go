@@ -105,8 +105,13 @@ func tenantsTable(runs []*Run, summaries []Summary) Table {
 	t := Table{Labels: 2, Header: []string{"transport", "tenant", "share", "count", "mean", "p50", "p99", "p99.9"}}
 	t.FullHeader = append([]string{"transport", "tenant", "share of bytes", "flows"}, statsHeader("time")...)
 	for i, s := range summaries {
+		anyDelivered := slices.ContainsFunc(s.Tenants, func(t Tenant) bool { return t.Share > 0 })
 		for _, tenant := range s.Tenants {
-			row := []string{runs[i].Name, tenant.Name, fmt.Sprintf("%.1f%%", 100*tenant.Share), itoa(tenant.Count)}
+			share := "-"
+			if anyDelivered {
+				share = fmt.Sprintf("%.1f%%", 100*tenant.Share)
+			}
+			row := []string{runs[i].Name, tenant.Name, share, itoa(tenant.Count)}
 			t.Rows = append(t.Rows, append(row, tenant.FCT.cells(FormatMicros)...))
 		}
 	}
