@@ -61,6 +61,9 @@ func (a *Agent) Reload(c Config) error {
 	}
 	a.reloading.Lock()
 	defer a.reloading.Unlock()
+	if err := a.reloadCarrier(set); err != nil {
+		return err
+	}
 	if err := a.apply(set); err != nil {
 		return err
 	}
@@ -76,9 +79,6 @@ func (a *Agent) apply(set *settings.Settings) error {
 	defer l.Unlock()
 	if l.stopped {
 		return wire.CodeShutdown
-	}
-	if err := a.set.NeedsRestart(&set.Input); err != nil {
-		return err
 	}
 	set.Standalone = a.set.Standalone
 	a.set = set

@@ -38,7 +38,7 @@ func TestPartsImportOnlyWhatTheyMayKnow(t *testing.T) {
 		"datapath":       append([]string{parts + "controllerlink", parts + "device"}, programs...),
 		"controllerlink": append([]string{parts + "datapath", parts + "device"}, programs...),
 		"local":          network,
-		"carry":          append([]string{parts + "local", "internal/engine"}, network...),
+		"carrying":       append([]string{parts + "local", "internal/engine"}, network...),
 		"device":         everything,
 		"shm":            everything,
 		"spin":           everything,

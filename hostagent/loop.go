@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/phost-transport/phost/hostagent/internal/carrying"
 	"github.com/phost-transport/phost/hostagent/internal/clock"
 	"github.com/phost-transport/phost/hostagent/internal/controllerlink"
 	"github.com/phost-transport/phost/hostagent/internal/datapath"
@@ -23,6 +24,7 @@ import (
 const (
 	networkID    = udp.TimerID - 1
 	controllerID = networkID - 1
+	carrierID    = controllerID - 1
 )
 
 // maxPollGap is how long the loop may serve clients without looking for packets.
@@ -37,6 +39,7 @@ type loop struct {
 	datapath    *datapath.Path
 	programs    *local.Programs
 	controller  *controllerlink.Link
+	carrier     *carrying.Carrier // needs no lock
 	completions monitor.Completions
 
 	newPeer      func() // is told, since the peer may be behind another link
@@ -68,6 +71,7 @@ func (l *loop) Unlock() { l.mu.Unlock() }
 // run is the loop's goroutine.
 func (l *loop) run() {
 	for events := l.poller.Wait(); ; {
+		l.relayCarried(events)
 		l.Lock()
 		if l.stopped {
 			l.Unlock()
@@ -127,6 +131,7 @@ func (l *loop) notice(events []unix.EpollEvent) {
 			l.readable = true
 		case controllerID:
 			l.controller.Readable()
+		case carrierID:
 		case udp.TimerID:
 			l.timerAt = engine.Never
 		default:

@@ -17,6 +17,7 @@ const (
 // meanwhile, so it goes on carrying new streams, and refuses them only just before it closes.
 func (a *Agent) Shutdown(ctx context.Context) error {
 	l := a.loop
+	l.carrier.Drain()
 	l.Lock()
 	ctx, cancel := context.WithTimeout(ctx, a.set.Drain)
 	defer cancel()

@@ -11,6 +11,7 @@ import (
 	"os"
 	"sync"
 
+	"github.com/phost-transport/phost/hostagent/internal/carrying"
 	"github.com/phost-transport/phost/hostagent/internal/clock"
 	"github.com/phost-transport/phost/hostagent/internal/controllerlink"
 	"github.com/phost-transport/phost/hostagent/internal/datapath"
@@ -41,7 +42,7 @@ func Start(c Config) (*Agent, error) {
 	a.log = ratelog.New(c.Logger, a.loop.clock)
 	a.ctx, a.cancel = context.WithCancel(context.Background())
 	a.close = sync.OnceValue(a.stop)
-	for _, open := range []func(*settings.Settings) error{a.openLoop, a.openDevice, a.openController, a.openMetrics, a.openSocket} {
+	for _, open := range []func(*settings.Settings) error{a.openLoop, a.openDevice, a.openController, a.openMetrics, a.openCarrier, a.openSocket} {
 		if err := open(set); err != nil {
 			return nil, errors.Join(err, a.Close())
 		}
@@ -107,6 +108,10 @@ func (a *Agent) assemble(socket datapath.Socket, driver local.Loop, random func(
 	l.controller = controllerlink.New(controllerlink.Options{
 		Engine: l.engine, Loop: driver, Poller: l.poller, EventID: controllerID, Namespace: a.namespace, Clock: l.clock, Log: a.log,
 	}, set.ControllerLink())
+	l.carrier = carrying.New(carrying.Options{
+		Client: programs.CarrierClient(), Namespace: a.namespace, Log: a.log.Logger,
+		Watch: func(fd int) error { return l.poller.Add(fd, carrierID) },
+	})
 	store.Programs, store.datapath = programs, l.datapath
 	l.standalone, l.busyPoll = set.Standalone, set.Spin
 }
@@ -180,6 +185,9 @@ func (a *Agent) openSocket(set *settings.Settings) error {
 func (a *Agent) logStart(set *settings.Settings) {
 	a.log.Info("agent started", "version", buildinfo.Version(), "listen", set.ListenText(), "port", set.Port,
 		"socket", set.SocketPath(), "metrics", set.MetricsAddr())
+	if len(set.CarryPorts) > 0 {
+		a.log.Info("carrying TCP connections", "to", set.CarryTo, "ports", set.CarryPorts)
+	}
 	if set.Keys == nil {
 		a.log.Info("no key file: the agent trusts its network, and sends in the clear", "peers", set.Peers)
 	} else {

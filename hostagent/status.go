@@ -10,13 +10,14 @@ import (
 // snapshot copies the state of every part, and with lists the peers and streams.
 func (a *Agent) snapshot(lists bool) *monitor.Snapshot {
 	l := a.loop
+	carrying := l.carrier.Status()
 	l.Lock()
 	defer l.Unlock()
 	s := &monitor.Snapshot{
 		Now: l.clock.Now, NotReady: a.notReady(), Settings: a.set, Link: a.linkStatus(),
 		Thresholds: l.engine.Params().Unsized.Thresholds, Controller: l.controller.Status(),
 		Programs: l.programs.Load(), Load: l.engine.Load(), Engine: l.engine.Stats, Measured: l.engine.Info(),
-		Datapath: l.datapath.Counters(), Completions: l.completions,
+		Datapath: l.datapath.Counters(), Completions: l.completions, Carrying: carrying,
 	}
 	if !l.stopped {
 		s.KernelDrops = new(a.socket.Drops())

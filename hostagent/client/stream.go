@@ -21,6 +21,7 @@ type stream struct {
 	answerDue     bool // Dial waits for the far listener
 	closed        bool
 	resume        func() // of a relay that waits without a goroutine
+	watcher       watcher
 
 	closing, excess bool // how the session counts it once it is closed
 
@@ -70,6 +71,7 @@ func (s *session) forget(c *stream) {
 
 // resumeRelay starts the relay that waits for news of the stream, if one does.
 func (c *stream) resumeRelay() {
+	c.watcher.notify()
 	if c.resume != nil {
 		go c.resume()
 		c.resume = nil

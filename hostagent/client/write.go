@@ -146,6 +146,7 @@ func (c *stream) awaitNews(ctx context.Context) {
 
 func (c *stream) wakeWriters() {
 	c.news++
+	c.watcher.notifyOfRoom()
 	broadcast(&c.progress)
 	if c.writing {
 		broadcast(&c.s.moved)

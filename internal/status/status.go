@@ -31,6 +31,8 @@ type Status struct {
 	KeyMismatch string `json:"key_mismatch,omitempty"`
 	// Controller is nil if the agent has none.
 	Controller *Controller `json:"controller,omitempty"`
+	// Carrying is nil if the agent has carried no ports since it started.
+	Carrying *Carrying `json:"carrying,omitempty"`
 
 	// Measured is nil from an agent that measures nothing.
 	Measured *Measured `json:"measured,omitempty"`
@@ -92,6 +94,30 @@ type Controller struct {
 	Fallbacks  uint64  `json:"fallbacks"`
 	Stale      uint64  `json:"stale_messages"`
 	Unreadable uint64  `json:"unreadable_messages"`
+}
+
+// Carrying is what became of the TCP connections that the agent is set to carry. Counts run from its start.
+type Carrying struct {
+	To      []string `json:"to"`
+	Ports   []string `json:"ports"`
+	Problem string   `json:"problem,omitempty"` // why none of this host's clients is carried
+
+	Open     int    `json:"open"`
+	Dialed   uint64 `json:"dialed"`   // carried for this host's clients
+	Accepted uint64 `json:"accepted"` // carried to this host's servers
+	Refused  uint64 `json:"refused"`  // by the server's host
+
+	Fallbacks map[string]uint64 `json:"fallbacks"` // of this host's clients to plain TCP, by reason
+	Declined  map[string]uint64 `json:"declined"`  // requests of other agents, by reason
+	// Plain is where connections now fall back at once.
+	Plain []PlainDestination `json:"plain"`
+}
+
+// PlainDestination is a server, or with port 0 a whole host, that connections are not carried to.
+type PlainDestination struct {
+	Address string `json:"address"`
+	Port    uint16 `json:"port"`
+	Reason  string `json:"reason"`
 }
 
 // Measured is what the agent has measured, and what it derives from that for a typical peer.

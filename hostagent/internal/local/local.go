@@ -152,7 +152,11 @@ type Load struct {
 
 // Load returns what programs hold now.
 func (p *Programs) Load() Load {
-	return Load{Usage: p.total.Usage, Clients: len(p.owners), Sessions: len(p.sessions), Listeners: len(p.listeners), Accounts: len(p.peers) + len(p.pairs)}
+	load := Load{Usage: p.total.Usage, Clients: len(p.owners), Sessions: len(p.sessions), Listeners: len(p.listeners), Accounts: len(p.peers) + len(p.pairs)}
+	if p.listeners[carriedPort] != nil { // which is no program's
+		load.Clients, load.Listeners = load.Clients-1, load.Listeners-1
+	}
+	return load
 }
 
 // Close ends every session and refuses new ones. The loop must take no further turn.

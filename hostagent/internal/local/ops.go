@@ -60,7 +60,7 @@ func (s *session) dial(op *shm.Op) bool {
 		both, code = s.p.admit(s.owner, to, false)
 	}
 	if code == 0 {
-		st := s.add(op.ID, s.p.engine.Dial(s.p.clock.Now, to, op.Port, class, op.Flag != 0), both)
+		st := s.add(op.ID, s.p.engine.Dial(s.p.clock.Now, to, s.servicePort(op.Port), class, op.Flag != 0), both)
 		if st.answerDue = op.N != 0; st.answerDue {
 			st.HurryAnswer()
 		}
@@ -78,11 +78,12 @@ func (s *session) listen(op *shm.Op) bool {
 		return false
 	}
 	answer := shm.Op{Kind: shm.OpListening, ID: op.ID, Addr: s.p.set.Addr.As16()}
-	other := s.p.listeners[op.Port]
+	port := s.servicePort(op.Port)
+	other := s.p.listeners[port]
 	if other != nil && other.session != s {
 		other.session.activate()
 		other.session.readRing() // it may have closed the listener just now
-		other = s.p.listeners[op.Port]
+		other = s.p.listeners[port]
 	}
 	switch {
 	case s.p.refusing:
@@ -90,7 +91,7 @@ func (s *session) listen(op *shm.Op) bool {
 	case other != nil:
 		answer.Code = wire.CodePortInUse
 	case !s.gone:
-		l := &listener{s, op.ID, op.Port}
+		l := &listener{s, op.ID, port}
 		s.listeners[l.id], s.p.listeners[l.port] = l, l
 	}
 	s.push(answer, true)

@@ -91,7 +91,7 @@ func (s *session) answerSocket() {
 // for two agents. In a daemon the loop's goroutine does all the spinning.
 func (s *session) tellSpinLimit() {
 	limit := 2 * s.p.set.BusyPoll
-	if s.socket < 0 && s.p.set.Standalone {
+	if s.socket < 0 && s.p.set.Standalone || s.carries() {
 		limit = 0
 	}
 	s.end.SetSpinLimit(limit)

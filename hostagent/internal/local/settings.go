@@ -36,6 +36,9 @@ type Rule struct {
 }
 
 func (s *Settings) ruleFor(uid int) Rule {
+	if uid == carrier.UID { // it names the tenant of each connection's user
+		return Rule{}
+	}
 	if r, ok := s.Rules[uid]; ok {
 		return r
 	}

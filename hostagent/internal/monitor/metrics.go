@@ -21,6 +21,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	m.gauges(s)
 	m.measured(s.Measured)
 	m.controller(s.Controller)
+	m.carrying(s.Carrying)
 	m.counters(&s.Counters)
 	m.wakeups(&snapshot.Engine.Wakeups)
 	for i := range snapshot.Completions {
@@ -130,6 +131,23 @@ func (m metrics) wakeups(w *engine.Wakeups) {
 	}
 	desc := describe("wakeup_lateness_seconds", "How long a packet or a timer waited for the agent, after it had been idle.")
 	m <- prometheus.MustNewConstHistogram(desc, sum, float64(w.Sum)/1e9, buckets)
+}
+
+func (m metrics) carrying(c *status.Carrying) {
+	if c == nil {
+		return
+	}
+	const carried = "TCP connections that were carried, by the side that this host is on."
+	m.gauge("carried_open_connections", "TCP connections that are being carried.", float64(c.Open))
+	m.counter("carried_connections", carried, c.Dialed, "side", "dialed")
+	m.counter("carried_connections", carried, c.Accepted, "side", "accepted")
+	m.counter("carried_refusals", "TCP connections that the server's host refused, as told by its agent.", c.Refused)
+	for reason, n := range c.Fallbacks {
+		m.counter("carried_fallbacks", "TCP connections of this host's clients that went on as plain TCP, by reason.", n, "reason", reason)
+	}
+	for reason, n := range c.Declined {
+		m.counter("carried_declined", "TCP connections that this agent would not carry for another, by reason.", n, "reason", reason)
+	}
 }
 
 func (m metrics) controller(c *status.Controller) {

@@ -24,6 +24,7 @@ type Snapshot struct {
 	Link       status.Link
 	Thresholds []int64
 	Controller *status.Controller
+	Carrying   *status.Carrying
 
 	Programs    local.Load
 	Load        engine.Load
@@ -53,7 +54,7 @@ func (n *Snapshot) Status() *status.Status {
 			QueueBoundBytes: n.Measured.Queue, FreeBoundBytes: n.Measured.FreeBound,
 			FreeBytes: n.Measured.Free, WindowBytes: n.Measured.Window, BatchBytes: n.Measured.Batch,
 		},
-		Controller: n.Controller, Counters: n.counters(), Probes: n.Datapath.Probes(n.Now),
+		Controller: n.Controller, Carrying: n.Carrying, Counters: n.counters(), Probes: n.Datapath.Probes(n.Now),
 		// In JSON, an empty list is [] and never null.
 		Keys: []string{}, Peers: append([]status.Peer{}, n.peers...), Streams: append([]status.Stream{}, n.streams...),
 	}

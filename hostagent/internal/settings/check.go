@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/phost-transport/phost/dscp"
-	"github.com/phost-transport/phost/hostagent/internal/carry"
+	"github.com/phost-transport/phost/hostagent/internal/carrying"
 	"github.com/phost-transport/phost/hostagent/internal/local"
 	"github.com/phost-transport/phost/hostagent/internal/shm"
 	"github.com/phost-transport/phost/internal/controller/envelope"
@@ -169,7 +169,7 @@ func (s *Settings) checkCarrying() (err error) {
 		return err
 	}
 	for i, text := range s.CarryPorts {
-		ports, err := carry.ParsePortRange(text)
+		ports, err := carrying.ParsePortRange(text)
 		if err != nil {
 			return inKey("carry_ports."+strconv.Itoa(i), err)
 		}

@@ -8,7 +8,7 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/phost-transport/phost/hostagent/internal/carry"
+	"github.com/phost-transport/phost/hostagent/internal/carrying"
 	"github.com/phost-transport/phost/hostagent/internal/controllerlink"
 	"github.com/phost-transport/phost/hostagent/internal/datapath"
 	"github.com/phost-transport/phost/hostagent/internal/device"
@@ -80,7 +80,7 @@ type Settings struct {
 
 	codePoints []uint8 // one for each queue
 	controller controllerlink.Target
-	carried    carry.Settings
+	carried    carrying.Settings
 	prefixes   []netip.Prefix
 	rules      map[int]local.Rule
 	tenants    map[int]string // of the users that have a rule
@@ -114,8 +114,8 @@ func (s *Settings) ControllerLink() controllerlink.Settings {
 }
 
 // Carry returns the settings for carrying TCP connections.
-func (s *Settings) Carry() carry.Settings {
-	return carry.Settings{Hosts: s.carried.Hosts, Ports: s.carried.Ports, Addr: s.Addr, Tenant: s.tenantOf}
+func (s *Settings) Carry() carrying.Settings {
+	return carrying.Settings{Hosts: s.carried.Hosts, Ports: s.carried.Ports, Addr: s.Addr, Tenant: s.tenantOf}
 }
 
 func (s *Settings) tenantOf(uid int) string {

@@ -39,6 +39,7 @@ func Run(ctx context.Context, o Options) (*Report, error) {
 	r.checkAgent(agent, err)
 	h := newHost(agent)
 	h.client = o.Client
+	r.checkCarrying(h.settings.Carrying)
 	source, _ := netip.ParseAddr(h.settings.Listen)
 	link := netif.Query{Name: o.Interface, Addr: source, Sprays: h.settings.Spray != "off"}
 

@@ -30,11 +30,15 @@ func Write(w io.Writer, s *status.Status) error {
 	if s.Controller != nil {
 		fmt.Fprintf(t, "controller\t%s\n", controllerText(s.Controller))
 	}
+	if k := s.Carrying; k != nil {
+		fmt.Fprintf(t, "carrying\t%s\n", carryingText(k))
+		fmt.Fprintf(t, "carried\t%s\n", carriedText(k))
+	}
 	fmt.Fprintf(t, "open\t%d streams, %d listeners, %d clients, %d peers\n", s.Load.Streams, s.Load.Listeners, s.Load.Clients, s.Load.Peers)
 	fmt.Fprintf(t, "streams\t%d dialled, %d accepted, %d refused, %d failed\n", c.StreamsDialed, c.StreamsAccepted, c.StreamsRefused, c.StreamsFailed)
 	fmt.Fprintf(t, "bytes\t%d sent, %d received, %d resent\n", status.Sum(c.SentBytes), status.Sum(c.ReceivedBytes), c.ResentBytes)
 	fmt.Fprintf(t, "tokens\t%d issued, %d used, %d expired; %d downgrades\n", c.TokensIssued, c.TokensUsed, c.TokensExpired, c.Downgrades)
-	fmt.Fprintf(t, "drops\t%s\n", dropsText(c))
+	fmt.Fprintf(t, "drops\t%s\n", reasonsText(c.Drops))
 	return t.Flush()
 }
 
@@ -66,10 +70,25 @@ func controllerText(c *status.Controller) string {
 	return fmt.Sprintf("%s, %s; %d flows waiting, %d grants, %d fallbacks", c.Address, state, c.Waiting, c.Grants, c.Fallbacks)
 }
 
-func dropsText(c *status.Counters) string {
+func carryingText(c *status.Carrying) string {
+	if len(c.Ports) == 0 {
+		return "no new connections"
+	}
+	text := fmt.Sprintf("TCP ports %s with %s", strings.Join(c.Ports, ","), strings.Join(c.To, ","))
+	if c.Problem != "" {
+		text += "; NOT WORKING: " + c.Problem
+	}
+	return text
+}
+
+func carriedText(c *status.Carrying) string {
+	return fmt.Sprintf("%d open, %d dialled, %d accepted, %d refused; fallbacks: %s", c.Open, c.Dialed, c.Accepted, c.Refused, reasonsText(c.Fallbacks))
+}
+
+func reasonsText(counts map[string]uint64) string {
 	var parts []string
-	for _, reason := range slices.Sorted(maps.Keys(c.Drops)) {
-		if n := c.Drops[reason]; n > 0 {
+	for _, reason := range slices.Sorted(maps.Keys(counts)) {
+		if n := counts[reason]; n > 0 {
 			parts = append(parts, fmt.Sprintf("%d %s", n, reason))
 		}
 	}

@@ -54,7 +54,10 @@ func (v *view) rate(before, now uint64) float64 { return float64(now-min(before,
 
 // write shares what is left of height lines between peers and streams. A height of 0 lists all.
 func (v *view) write(w io.Writer, height int) {
-	const fixedLines = 18 // the summary, the levels, and each table's gap, heading and count of the rest
+	fixedLines := 18 // the summary, the levels, and each table's gap, heading and count of the rest
+	if v.now.Carrying != nil {
+		fixedLines++
+	}
 	peers, streams := len(v.now.Peers), len(v.streams)
 	if height > 0 {
 		room := max(height-1-fixedLines, 2)
@@ -80,12 +83,15 @@ func (v *view) writeSummary(w io.Writer) {
 	fmt.Fprintf(w, "tokens/s\t%s issued, %s used, %s expired; %s downgrades\n", short(v.rate(b.TokensIssued, c.TokensIssued)),
 		short(v.rate(b.TokensUsed, c.TokensUsed)), short(v.rate(b.TokensExpired, c.TokensExpired)), short(v.rate(b.Downgrades, c.Downgrades)))
 	fmt.Fprintf(w, "held\t%sB unread, %sB of credit out\n", short(float64(s.Load.BufferedBytes)), short(float64(s.Load.CreditBytes)))
-	fmt.Fprintf(w, "drops\t%s\n", dropsText(c))
+	fmt.Fprintf(w, "drops\t%s\n", reasonsText(c.Drops))
 	if s.KeyMismatch != "" {
 		fmt.Fprintf(w, "keys\t%s\n", keysText(s))
 	}
 	if s.Controller != nil {
 		fmt.Fprintf(w, "controller\t%s\n", controllerText(s.Controller))
+	}
+	if s.Carrying != nil {
+		fmt.Fprintf(w, "carried\t%s\n", carriedText(s.Carrying))
 	}
 }
 
