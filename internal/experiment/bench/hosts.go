@@ -19,7 +19,7 @@ import (
 )
 
 func (s Lab) startHosts(ctx context.Context, l *lab.Lab, c Choice) error {
-	if c.isPhost() {
+	if c.usesAgents() {
 		if _, err := s.StartAgents(ctx, l, c); err != nil {
 			return err
 		}
@@ -53,6 +53,9 @@ func (s Lab) StartAgents(ctx context.Context, l *lab.Lab, c Choice) ([]*lab.Agen
 			return nil, err
 		}
 		args = append(args, "--controller", host.Addr.String())
+	}
+	if c.Carried {
+		args = append(args, carryArgs(l)...)
 	}
 	return l.StartAgents(ctx, lab.AgentOptions{Binary: s.Binary, Args: slices.Concat(args, s.AgentArgs, c.AgentArgs)})
 }

@@ -124,7 +124,7 @@ func describeFabric(settings map[string]string, o lab.Options) {
 }
 
 func (s Lab) describe(settings map[string]string, c Choice) {
-	if c.isPhost() && len(s.AgentArgs) > 0 {
+	if c.usesAgents() && len(s.AgentArgs) > 0 {
 		settings["agent"] = strings.Join(s.AgentArgs, " ")
 	}
 	if c.Controller && len(s.ControllerArgs) > 0 {

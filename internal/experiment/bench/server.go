@@ -168,6 +168,9 @@ func NewServer(data netip.AddrPort, agent *client.Client) *Server {
 		if c.isPhost() {
 			return NewPhost(c, agent, cmp.Or(data.Port(), DataPort)), nil
 		}
+		if c.Carried {
+			return &carriedTransport{Transport: NewTCP(c, data), agent: agent}, nil
+		}
 		return NewTCP(c, data), nil
 	}}
 }

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"net"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/phost-transport/phost/internal/experiment/workload"
@@ -34,10 +35,11 @@ type Choice struct {
 	// name of another one.
 	Base       string
 	Unsized    bool     // phost: announce no sizes
-	Keyed      bool     // phost, in the lab: encrypt with a new key
-	Controller bool     // phost, in the lab: run a controller
-	AgentArgs  []string // phost, in the lab
+	Keyed      bool     // with agents, in the lab: encrypt with a new key
+	Controller bool     // with agents, in the lab: run a controller
+	AgentArgs  []string // with agents, in the lab
 	DSCP       bool     // TCP: set the DSCP from each flow's size
+	Carried    bool     // TCP: the hosts' agents carry it
 	Tag        bool     // TCP, in the lab: run phost tag on the hosts
 }
 
@@ -50,7 +52,8 @@ const ChoiceHelp = `  phost              through each host's agent, with sizes a
                      or phost+policy=fair+set=tenants.search=3
   cubic, bbr, ...    kernel TCP with that congestion control; tcp for the default one
   cubic+dscp         with the DSCP set from each flow's size
-  cubic+tag          in the lab: with phost tag on every host`
+  cubic+tag          in the lab: with phost tag on every host
+  cubic+carried      carried by the agents; takes +keyed, +controller and +FLAG=VALUE too`
 
 var baseName = regexp.MustCompile(`^[a-z][a-z0-9_]{0,14}$`)
 
@@ -58,20 +61,22 @@ var baseName = regexp.MustCompile(`^[a-z][a-z0-9_]{0,14}$`)
 func ParseChoice(name string) (Choice, error) {
 	parts := strings.Split(name, "+")
 	c := Choice{Name: name, Base: parts[0]}
+	c.Carried = !c.isPhost() && slices.Contains(parts[1:], "carried")
 	ok := baseName.MatchString(c.Base)
 	for _, option := range parts[1:] {
 		switch {
 		case c.isPhost() && option == "unsized":
 			c.Unsized = true
-		case c.isPhost() && option == "keyed":
+		case c.usesAgents() && option == "keyed":
 			c.Keyed = true
-		case c.isPhost() && option == "controller":
+		case c.usesAgents() && option == "controller":
 			c.Controller = true
-		case c.isPhost() && strings.Contains(option, "="):
+		case c.usesAgents() && strings.Contains(option, "="):
 			c.AgentArgs = append(c.AgentArgs, "--"+option)
-		case !c.isPhost() && option == "dscp":
+		case c.Carried && option == "carried":
+		case !c.usesAgents() && option == "dscp":
 			c.DSCP = true
-		case !c.isPhost() && option == "tag":
+		case !c.usesAgents() && option == "tag":
 			c.Tag = true
 		default:
 			ok = false
@@ -84,6 +89,8 @@ func ParseChoice(name string) (Choice, error) {
 }
 
 func (c Choice) isPhost() bool { return c.Base == "phost" }
+
+func (c Choice) usesAgents() bool { return c.isPhost() || c.Carried }
 
 // NeedsLab reports whether the choice sets up the hosts, which a driver
 // cannot do on other people's servers.
