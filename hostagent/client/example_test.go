@@ -2,6 +2,7 @@ package client_test
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -45,6 +46,38 @@ func ExampleClient_Send() {
 	// Output:
 	// hello from 127.0.0.1:1
 	// nothing on port 9999: true
+}
+
+// Send a request and get its reply. Each is one flow of known size.
+func ExampleClient_Call() {
+	ctx, cancel := context.WithCancel(context.Background())
+	defer cancel()
+	here := &client.Client{Socket: hereSocket}   // the agent on 127.0.0.1
+	there := &client.Client{Socket: thereSocket} // the agent on 127.0.0.2
+
+	listener, err := there.Listen(ctx, 9002)
+	if err != nil {
+		log.Fatal(err)
+	}
+	server := client.Server{Handler: func(_ context.Context, request []byte) ([]byte, error) {
+		if len(request) == 0 {
+			return nil, errors.New("nothing to do")
+		}
+		return bytes.ToUpper(request), nil
+	}}
+	go server.Serve(ctx, listener) //nolint:errcheck // it ends with ctx
+
+	reply, err := here.Call(ctx, "127.0.0.2:9002", []byte("hello"))
+	if err != nil {
+		log.Fatal(err)
+	}
+	fmt.Printf("%s\n", reply)
+
+	_, err = here.Call(ctx, "127.0.0.2:9002", nil)
+	fmt.Println(err)
+	// Output:
+	// HELLO
+	// call phost 127.0.0.2:9002: the server failed: "nothing to do"
 }
 
 // Make several requests on one stream. Announcing each makes it a flow of known size.

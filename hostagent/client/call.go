@@ -1,0 +1,112 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"time"
+
+	"github.com/phost-transport/phost/hostagent/internal/shm"
+	"github.com/phost-transport/phost/wire"
+)
+
+// ErrTooLarge means that a request was over the server's MaxRequest, or a reply over the caller's WithMaxReply.
+var ErrTooLarge = errors.New("message too large")
+
+// RemoteError means that the server's handler returned an error, or panicked.
+type RemoteError struct {
+	// Message is the text of the handler's error, cut to 4 KiB.
+	Message string
+}
+
+func (e *RemoteError) Error() string { return fmt.Sprintf("the server failed: %q", e.Message) }
+
+// opReplyLimit is the kind of an Op that only collects WithMaxReply. It never goes to the agent.
+const opReplyLimit = 0
+
+// WithMaxReply gives the most bytes that Call accepts as a reply. The default is 64 MiB.
+func WithMaxReply(size int) Option {
+	return Option{func(op shm.Op) (shm.Op, error) {
+		if size < 0 {
+			return op, fmt.Errorf("the reply's limit of %d is not a size", size)
+		}
+		if op.Kind == opReplyLimit {
+			op.N = int64(size)
+		}
+		return op, nil
+	}}
+}
+
+// Call sends a request to a [Server] and returns its reply. Each is one flow of known size,
+// on a stream of their own, so a small call never waits behind a large one.
+//
+// The handler's context has the deadline of ctx, and is cancelled with it. A handler's failure is a
+// *RemoteError. Call never sends a request twice, but the handler may have run although Call fails.
+func (c *Client) Call(ctx context.Context, address string, request []byte, options ...Option) ([]byte, error) {
+	limit := shm.Op{Kind: opReplyLimit, N: defaultMaxBody}
+	if err := apply(&limit, options); err != nil {
+		return nil, &net.OpError{Op: "call", Net: network, Err: err}
+	}
+	conn, err := c.Dial(ctx, address, options...)
+	if err != nil {
+		return nil, err
+	}
+	defer context.AfterFunc(ctx, func() { _ = conn.Abort() })()
+	reply, err := messageConn{Conn: conn}.call(ctx, request, uint64(limit.N), options)
+	if err != nil {
+		_ = conn.Abort()
+		return nil, conn.stream.opError("call", callFailure(ctx, err))
+	}
+	_ = conn.stream.discard(shm.Op{Kind: shm.OpClose})
+	return reply, nil
+}
+
+// call leaves its direction open after the request, because the server takes the end of it for cancellation.
+func (c messageConn) call(ctx context.Context, request []byte, limit uint64, options []Option) ([]byte, error) {
+	var left uint64
+	if deadline, ok := ctx.Deadline(); ok {
+		left = uint64(max(time.Until(deadline).Microseconds(), 0)) + 1
+	}
+	// A server that refuses a request closes without reading it, and its reply says why.
+	if err := c.writeMessage(requestMagic, left, request, options...); err != nil && !errors.Is(err, wire.CodeClosed) {
+		return nil, err
+	}
+	h, err := c.readHeader(replyMagic)
+	switch {
+	case err != nil:
+		return nil, err
+	case h.value != statusOK:
+		return nil, c.readFailure(h)
+	case h.size > limit:
+		return nil, fmt.Errorf("%w: the reply has %d bytes, and the caller's limit is %d", ErrTooLarge, h.size, limit)
+	}
+	return c.readBody(int(h.size))
+}
+
+func (c messageConn) readFailure(h header) error {
+	text, err := c.readBody(int(min(h.size, maxFailureText)))
+	switch {
+	case err != nil:
+		return err
+	case h.value == statusTooLarge:
+		return fmt.Errorf("%w: %q", ErrTooLarge, text)
+	case h.value == statusVersion:
+		return errCallVersion
+	}
+	return &RemoteError{string(text)}
+}
+
+// callFailure returns why a call failed. The server's timer for the deadline may fire before the caller's.
+func callFailure(ctx context.Context, err error) error {
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	if deadline, ok := ctx.Deadline(); ok && time.Until(deadline) <= 0 {
+		return context.DeadlineExceeded
+	}
+	if op := (*net.OpError)(nil); errors.As(err, &op) {
+		return op.Err
+	}
+	return err
+}

@@ -1,0 +1,126 @@
+package client
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/phost-transport/phost/wire"
+)
+
+// A call is a stream with one message in each direction. docs/calls.md gives the format.
+const (
+	requestMagic = "phq"
+	replyMagic   = "phr"
+	callVersion  = 1
+	headerSize   = 20
+
+	defaultMaxBody = 64 << 20
+	maxFailureText = 4 << 10
+)
+
+// The statuses of a reply. With any but statusOK, its body is a text.
+const (
+	statusOK = iota
+	statusFailed
+	statusTooLarge
+	statusVersion
+)
+
+var (
+	errNotACall    = fmt.Errorf("%w: the far program does not speak the format of calls", wire.CodeProtocol)
+	errCallVersion = fmt.Errorf("%w: the far program uses another version of the format of calls", wire.CodeVersion)
+)
+
+// header starts a request or a reply.
+type header struct {
+	value uint64 // a request's microseconds left, or 0 for no limit; a reply's status
+	size  uint64 // of the body
+}
+
+// messageConn reads and writes the messages of a call.
+type messageConn struct {
+	*Conn
+	stall time.Duration // how long the far end may make no progress, or 0 for ever
+}
+
+// writeMessage sends a header and its body as one flow.
+func (c messageConn) writeMessage(magic string, value uint64, body []byte, options ...Option) error {
+	if err := c.AnnounceWith(int64(headerSize+len(body)), options...); err != nil {
+		return err
+	}
+	start := min(len(body), 16<<10) // goes in the header's write, so that they share a packet
+	first := append(append(make([]byte, 0, headerSize+start), magic...), callVersion)
+	first = binary.BigEndian.AppendUint64(first, value)
+	first = binary.BigEndian.AppendUint64(first, uint64(len(body)))
+	if err := c.writeAll(append(first, body[:start]...)); err != nil {
+		return err
+	}
+	return c.writeAll(body[start:])
+}
+
+func (c messageConn) writeAll(p []byte) error {
+	for len(p) > 0 {
+		c.allowStall(c.SetWriteDeadline)
+		n, err := c.Write(p)
+		if err != nil && (n == 0 || !errors.Is(err, os.ErrDeadlineExceeded)) {
+			return err
+		}
+		p = p[n:]
+	}
+	return nil
+}
+
+// readHeader checks the first four bytes before it waits for more, since another protocol may send no more.
+func (c messageConn) readHeader(magic string) (header, error) {
+	var b [headerSize]byte
+	switch err := c.readFull(b[:4]); {
+	case err != nil:
+		return header{}, err
+	case string(b[:3]) != magic:
+		return header{}, errNotACall
+	case b[3] != callVersion:
+		return header{}, errCallVersion
+	}
+	err := c.readFull(b[4:])
+	return header{binary.BigEndian.Uint64(b[4:]), binary.BigEndian.Uint64(b[12:])}, err
+}
+
+// readBody takes memory in step with the bytes that arrive, and not on the header's word.
+func (c messageConn) readBody(size int) ([]byte, error) {
+	body := []byte{}
+	for len(body) < size {
+		have := len(body)
+		more := min(size-have, max(7*have, 256<<10))
+		body = slices.Grow(body, more)[:have+more]
+		if err := c.readFull(body[have:]); err != nil {
+			return nil, err
+		}
+	}
+	return body, nil
+}
+
+func (c messageConn) readFull(p []byte) error {
+	for len(p) > 0 {
+		c.allowStall(c.SetReadDeadline)
+		n, err := c.Read(p)
+		if errors.Is(err, io.EOF) {
+			return fmt.Errorf("the far program closed the stream before its message was whole: %w", io.ErrUnexpectedEOF)
+		}
+		if err != nil {
+			return err
+		}
+		p = p[n:]
+	}
+	return nil
+}
+
+func (c messageConn) allowStall(setDeadline func(time.Time) error) {
+	if c.stall > 0 {
+		_ = setDeadline(time.Now().Add(c.stall)) // the call that follows fails too
+	}
+}
