@@ -1,122 +1,23 @@
-"""Tests the client against two real agents on loopback.
-
-Run it with `python3 -m unittest discover deploy/python`. It uses the binary
-that $PHOST names, or else builds one.
-"""
+"""Tests the streams and listeners whose calls block."""
 
 from __future__ import annotations
 
-import contextlib
 import errno
 import os
 import pathlib
 import pickle
-import random
 import resource
 import select
 import signal
-import socket
 import subprocess
-import sys
-import tempfile
+import threading
 import time
 import traceback
-import unittest
-from concurrent.futures import ThreadPoolExecutor
-from typing import Callable, Iterator
+from typing import Callable
 from unittest import mock
 
 import phost
-
-HERE = pathlib.Path(__file__).resolve().parent
-TIMEOUT = 30.0
-FAR = "127.0.0.2:9000"
-binary = os.environ.get("PHOST", "")
-
-
-def setUpModule() -> None:
-    global binary
-    if not binary:
-        folder = tempfile.TemporaryDirectory()
-        unittest.addModuleCleanup(folder.cleanup)
-        binary = f"{folder.name}/phost"
-        build = ["go", "build", "-o", binary, "./cmd/phost"]
-        subprocess.run(build, cwd=HERE.parent.parent, check=True)
-
-
-def payload(size: int) -> bytes:
-    return random.Random(size).randbytes(size)
-
-
-def eventually(done: Callable[[], bool]) -> None:
-    until = time.monotonic() + TIMEOUT
-    while not done():
-        if time.monotonic() > until:
-            raise TimeoutError("gave up waiting")
-        time.sleep(0.005)
-
-
-def answers(client: phost.Client) -> bool:
-    with contextlib.suppress(phost.NoAgentError):
-        return bool(client.status()["ready"])
-    return False
-
-
-def echo(stream: phost.Stream) -> None:
-    with stream:
-        while data := stream.recv():
-            stream.sendall(data)
-
-
-class AgentsTest(unittest.TestCase):
-    """Starts two agents for each test."""
-
-    def setUp(self) -> None:
-        self.stack = contextlib.ExitStack()
-        self.addCleanup(self.stack.close)
-        self.folder = self.stack.enter_context(tempfile.TemporaryDirectory())
-        self.threads = self.stack.enter_context(ThreadPoolExecutor())
-        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as spare:
-            spare.bind(("127.0.0.1", 0))
-            self.port = spare.getsockname()[1]
-        self.near_agent, self.near = self.start_agent("127.0.0.1")
-        self.far_agent, self.far = self.start_agent("127.0.0.2")
-        eventually(lambda: answers(self.near) and answers(self.far))
-        self.listener = self.stack.enter_context(self.far.listen(9000))
-
-    def start_agent(
-        self, address: str, *settings: str
-    ) -> tuple[subprocess.Popen[bytes], phost.Client]:
-        path = f"{self.folder}/{address}"
-        agent = subprocess.Popen(
-            [binary, "agent", "--listen", address, "--port", str(self.port)]
-            + ["--socket", path, "--metrics=off", "--set=log_level=error"]
-            + [f"--set={setting}" for setting in settings]
-        )
-        self.stack.enter_context(agent)
-        self.stack.callback(agent.kill)
-        return agent, phost.Client(path, timeout=TIMEOUT)
-
-    def connect(self) -> tuple[phost.Stream, phost.Stream]:
-        ends = self.near.dial(FAR), self.listener.accept()
-        for end in ends:
-            self.stack.callback(end.abort)
-        return ends
-
-    @contextlib.contextmanager
-    def fails(self, code: phost.Code) -> Iterator[None]:
-        with self.assertRaises(phost.Error) as caught:
-            yield
-        self.assertEqual(caught.exception.code, code, caught.exception)
-
-    def run_python(self, source: str) -> None:
-        subprocess.run(
-            [sys.executable, "-c", source],
-            cwd=HERE,
-            env={**os.environ, "PHOST_SOCKET": str(self.near.path)},
-            check=True,
-            timeout=TIMEOUT,
-        )
+from test_support import FAR, TIMEOUT, AgentsTest, answers, binary, echo, eventually, payload
 
 
 class ClientTest(AgentsTest):
@@ -159,7 +60,7 @@ class ClientTest(AgentsTest):
 
     def test_with_the_go_client(self) -> None:
         data = payload(3 << 20)
-        send = [binary, "send", "--socket", str(self.near.path), FAR]
+        send = [binary(), "send", "--socket", str(self.near.path), FAR]
         sender = self.threads.submit(
             lambda: subprocess.run(send, input=data, timeout=TIMEOUT)
         )
@@ -274,15 +175,10 @@ class ClientTest(AgentsTest):
         for user, path in [(owner, own), (owner + 1, system), (0, system)]:
             with mock.patch.dict(os.environ, variables):
                 with mock.patch("os.geteuid", return_value=user):
-                    self.assertEqual(phost._default_path(), str(path))
+                    self.assertEqual(phost._agent.default_path(), str(path))
 
 
 class ServiceTest(AgentsTest):
-    def restart_far(self, *settings: str) -> None:
-        self.far_agent.terminate()
-        self.far_agent.wait()
-        self.far_agent, _ = self.start_agent("127.0.0.2", *settings)
-
     def call(self) -> bytes:
         """Return the far server's reply, once it listens."""
         until = time.monotonic() + TIMEOUT
@@ -464,8 +360,24 @@ class ServiceTest(AgentsTest):
             stream.sendall(b"back")
         self.assertEqual(reply.result(), b"back")
         self.far_agent.kill()
-        with mock.patch("phost._AWAY_SECONDS", 0.1):
+        with mock.patch("phost._listener.AWAY_SECONDS", 0.1):
             self.assertRaises(phost.NoAgentError, self.listener.accept)
+
+    def test_listener_comes_back_while_nobody_accepts(self) -> None:
+        self.near.send(FAR, b"lost with the agent")
+        self.far_agent.kill()
+        self.restart_far()
+        eventually(lambda: answers(self.far) and self.far.status()["load"]["listeners"] == 1)
+        self.near.send(FAR, b"back")
+        with self.listener.accept() as stream:
+            self.assertEqual(stream.recv_all(), b"back")
+
+    def test_closed_or_dropped_listener_leaves_nothing(self) -> None:
+        with self.assertWarns(ResourceWarning):
+            self.far.listen(9001)
+        self.listener.close()
+        eventually(lambda: self.far.status()["load"]["listeners"] == 0)
+        eventually(lambda: "phost listener" not in [thread.name for thread in threading.enumerate()])
 
     def test_forking_server(self) -> None:
         near, far = self.connect()
