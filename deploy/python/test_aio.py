@@ -6,6 +6,7 @@ import gc
 import os
 import signal
 import threading
+import time
 from unittest import mock
 
 import phost
@@ -136,6 +137,18 @@ class StreamsTest(AgentsTest):
         await writer.wait_closed()  # it has been said
 
     @in_loop
+    async def test_drain_strands_no_frame_that_it_read_ahead(self):
+        reader, writer = await self.open(9000)
+        await asyncio.sleep(0)
+        with self.listener.accept() as far:  # blocks, so that the loop sees nothing
+            far.sendall(b"all")
+            far.close_write()
+            far.flush()
+            time.sleep(0.05)
+            await writer.drain()
+            self.assertEqual(await reader.read(), b"all")
+
+    @in_loop
     async def test_refusal(self):
         with self.assertRaises(ConnectionRefusedError):
             await self.open(1)
@@ -208,6 +221,7 @@ class StreamsTest(AgentsTest):
         self.near_agent.kill()
         for result in await waiting:
             self.assertIsInstance(result, phost.NoAgentError)
+        writer.close()
 
     @in_loop
     async def test_silent_host_is_a_timeout_only_once(self):

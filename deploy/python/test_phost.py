@@ -379,6 +379,12 @@ class ServiceTest(AgentsTest):
         eventually(lambda: self.far.status()["load"]["listeners"] == 0)
         eventually(lambda: "phost listener" not in [thread.name for thread in threading.enumerate()])
 
+    def test_listener_adds_no_thread_to_a_fork(self) -> None:
+        self.run_python(
+            "import os, phost, threading\nwith phost.Client().listen(0):\n"
+            "    os.fork() or os._exit(0)\n    assert threading.active_count() == 1"
+        )
+
     def test_forking_server(self) -> None:
         near, far = self.connect()
 

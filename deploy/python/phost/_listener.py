@@ -45,18 +45,20 @@ class Listener:
         """Wait for the next stream. A timeout loses none."""
         until = after(self.timeout)
         with held(self._lock, until):
-            self._start_watching()  # a fork leaves the thread behind
-            while True:
-                if stream := self._claim(until):
-                    return stream
+            try:
+                while True:
+                    if stream := self._claim(until):
+                        return stream
+            finally:
+                self._start_watching()  # again, after a fork
 
     def close(self) -> None:
         """Free the port, unless a forked process still holds the listener."""
         if self._closed:
             return
         self._closed = True
-        if self._stop_watching:
-            self._stop_watching.set()
+        if watcher := self._watcher:
+            watcher.stopping.set()
         last = self._channel.let_go()
         if self._latest:
             if last:
@@ -78,20 +80,23 @@ class Listener:
         self._lock = threading.Lock()
         self._ticket = ""  # that has not been claimed yet
         self._claiming: Channel | None = None
-        self._stop_watching: threading.Event | None = None
+        self._watcher: _Watcher | None = None
 
     def _share(self) -> None:
+        watcher, self._watcher = self._watcher, None
+        if watcher:  # a program that has started no thread must fork with none
+            watcher.stopping.set()
+            watcher.join(_WATCH_SECONDS)
         self._channel.share()
         if not self._closed and not self._latest:
             self._latest = Slot(self._channel.socket)
 
     def _start_watching(self) -> None:
-        if self._stop_watching or self._closed:
-            return
-        self._stop_watching = threading.Event()
-        arguments = weakref.ref(self), self._stop_watching
-        with contextlib.suppress(RuntimeError):  # with no thread, accept still does it
-            threading.Thread(target=_watch, args=arguments, name="phost listener", daemon=True).start()
+        if not self._watcher and not self._closed:
+            with contextlib.suppress(RuntimeError):  # with no thread, accept still does it
+                watcher = _Watcher(self)
+                watcher.start()
+                self._watcher = watcher
 
     def _restore(self) -> bool:
         """Try once to take the port again if it is lost, and tell whether it still is."""
@@ -178,9 +183,16 @@ class Listener:
         return locked(self._latest.reader, until)
 
 
-def _watch(reference: weakref.ref[Listener], stop: threading.Event) -> None:
-    """Keep a port while no thread is in accept, until its listener is closed or dropped."""
-    lost = False
-    while not stop.wait(RETRY_SECONDS if lost else _WATCH_SECONDS) and (listener := reference()):
-        lost = listener._restore()
-        del listener
+class _Watcher(threading.Thread):
+    """Keeps a port while no thread is in accept, until its listener is closed or dropped."""
+
+    def __init__(self, listener: Listener) -> None:
+        super().__init__(name="phost listener", daemon=True)
+        self.stopping = threading.Event()
+        self._listener = weakref.ref(listener)
+
+    def run(self) -> None:
+        lost = False
+        while not self.stopping.wait(RETRY_SECONDS if lost else _WATCH_SECONDS) and (listener := self._listener()):
+            lost = listener._restore()
+            del listener

@@ -72,6 +72,7 @@ class Transport(asyncio.Transport):
         self._receiving = wanted
 
     def _receive(self) -> None:
+        """Handle every frame that has come, since those that were read ahead leave the socket unreadable."""
         for _ in range(_FRAMES_PER_TURN):
             if not self._receiving or not self._receive_frame():
                 return
@@ -169,8 +170,7 @@ class Transport(asyncio.Transport):
 
     async def drain(self) -> None:
         # The agent discards writes after a failure, so a task that only writes might never wait.
-        if self._receiving:
-            self._receive_frame()
+        self._receive()
         if len(self._unsent) > self._high:
             await self._until(lambda: len(self._unsent) <= self._low or self._write_error is not None)
         if self._write_error:
@@ -242,8 +242,7 @@ class Transport(asyncio.Transport):
     def close(self) -> None:
         if self._closing:
             return
-        if self._receiving:
-            self._receive_frame()  # news of a loss may be waiting
+        self._receive()  # news of a loss may be waiting
         try:
             self._check_finished()
         except ValueError as unfinished:
@@ -277,8 +276,9 @@ class Transport(asyncio.Transport):
     def _disconnect(self) -> None:
         if self._channel.closed:
             return
-        self.loop.remove_reader(self._descriptor)
-        self.loop.remove_writer(self._descriptor)
+        if self._channel.socket.fileno() >= 0:  # or it was collected with its writer, and the number may be reused
+            self.loop.remove_reader(self._descriptor)
+            self.loop.remove_writer(self._descriptor)
         self._receiving = False
         self._channel.close()
         self._write_error = self._write_error or closed_error()
