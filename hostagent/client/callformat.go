@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"slices"
 	"time"
 
 	"github.com/phost-transport/phost/wire"
@@ -90,16 +89,18 @@ func (c messageConn) readHeader(magic string) (header, error) {
 	return header{binary.BigEndian.Uint64(b[4:]), binary.BigEndian.Uint64(b[12:])}, err
 }
 
-// readBody takes memory in step with the bytes that arrive, and not on the header's word.
+// readBody takes the memory as soon as a short first part has come, since growing it step by step holds up other calls.
 func (c messageConn) readBody(size int) ([]byte, error) {
-	body := []byte{}
-	for len(body) < size {
-		have := len(body)
-		more := min(size-have, max(7*have, 256<<10))
-		body = slices.Grow(body, more)[:have+more]
-		if err := c.readFull(body[have:]); err != nil {
-			return nil, err
-		}
+	start := make([]byte, min(size, 64<<10))
+	if err := c.readFull(start); err != nil {
+		return nil, err
+	}
+	if len(start) == size {
+		return start, nil
+	}
+	body := make([]byte, size)
+	if err := c.readFull(body[copy(body, start):]); err != nil {
+		return nil, err
 	}
 	return body, nil
 }
