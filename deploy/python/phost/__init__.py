@@ -31,5 +31,5 @@ __all__ = [
 ]
 
 # Tracebacks and pickles name these classes as programs do.
-for _class in Code, Error, NoAgentError, RemoteError, TooLargeError:
+for _class in Client, Code, Error, Listener, NoAgentError, RemoteError, Request, Stream, TooLargeError:
     _class.__module__ = __name__
