@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Times gRPC calls over phost and over Cubic between two hosts of the lab, at 1 Gbit/s. See docs/grpc.md.
-# Usage: scripts/measure/grpc.sh [-rounds N] [-duration 1s] [-only uploads|downloads|idle|callers]
+# Usage: scripts/measure/grpc.sh [-rounds N] [-duration 1s] [-only uploads|downloads|echoes|idle|callers]
 # $PHOST and $MEASURE may name binaries that are already built.
 # shellcheck source=scripts/lib/common.sh
 . "$(dirname "$0")/../lib/common.sh"

@@ -8,6 +8,7 @@ import (
 	"flag"
 	"fmt"
 	"log"
+	"math"
 	"net"
 	"os"
 	"slices"
@@ -20,7 +21,7 @@ func main() {
 	log.SetFlags(0)
 	server := flag.String("server", "", "the `host` to call; without it, be the server")
 	rounds := flag.Int("rounds", 5, "rounds, each of which takes every sample over every transport")
-	length := flag.Duration("duration", time.Second, "length of a sample")
+	length := flag.Duration("duration", time.Second, "length of a sample with large calls; the others take a third")
 	only := flag.String("only", "", "take only the samples whose name has this `text`")
 	flag.Parse()
 	chosen := slices.DeleteFunc(workloads, func(w workload) bool { return !strings.Contains(w.name, *only) })
@@ -68,7 +69,7 @@ func compare(host string, workloads []workload, rounds int, length time.Duration
 				if err != nil {
 					return fmt.Errorf("%s over %s: %w", w.name, t.name, err)
 				}
-				log.Printf("round %d  %-10s %-5s  %v", round+1, w.name, t.name, figures)
+				log.Printf("round %d  %-11s %-5s  %v", round+1, w.name, t.name, figures)
 				for _, f := range figures {
 					r := findRow(&rows, w.name+": "+f.name)
 					r.values[turn] = append(r.values[turn], f.value)
@@ -116,5 +117,7 @@ func spread(values []float64, decimals int) string {
 }
 
 func quantile(values []float64, q float64) float64 {
-	return slices.Sorted(slices.Values(values))[int(q*float64(len(values)))]
+	sorted, at := slices.Sorted(slices.Values(values)), q*float64(len(values)-1)
+	below, above := sorted[int(at)], sorted[int(math.Ceil(at))]
+	return below + (above-below)*(at-math.Floor(at))
 }

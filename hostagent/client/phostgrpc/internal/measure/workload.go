@@ -39,6 +39,7 @@ var (
 	workloads = []workload{
 		{"uploads", paced, slices.Repeat([]loop{{largeSize, smallSize, 0}}, 2)},
 		{"downloads", paced, slices.Repeat([]loop{{smallSize, largeSize, 0}}, 2)},
+		{"echoes", paced, slices.Repeat([]loop{{largeSize, largeSize, 0}}, 2)},
 		{"idle", unpaced, nil},
 		{"idle, paced", paced, nil},
 		{"64 callers", slices.Repeat(unpaced, 64), nil},
@@ -60,6 +61,9 @@ type result struct {
 }
 
 func (w workload) run(channel grpc.ClientConnInterface, length time.Duration) ([]figure, error) {
+	if len(w.large) == 0 {
+		length /= 3 // small calls alone are steady sooner
+	}
 	start := time.Now().Add(warmUp)
 	loops := slices.Concat(w.small, w.large)
 	results := make([]result, len(loops))
@@ -70,7 +74,7 @@ func (w workload) run(channel grpc.ClientConnInterface, length time.Duration) ([
 	running.Wait()
 
 	var micros []float64
-	var largeCalls float64
+	var largeBytes float64
 	for i, r := range results {
 		switch {
 		case r.err != nil:
@@ -78,7 +82,7 @@ func (w workload) run(channel grpc.ClientConnInterface, length time.Duration) ([
 		case i < len(w.small):
 			micros = append(micros, r.micros...)
 		default:
-			largeCalls += r.calls
+			largeBytes += r.calls * float64(loops[i].request+loops[i].reply)
 		}
 	}
 	switch {
@@ -91,7 +95,7 @@ func (w workload) run(channel grpc.ClientConnInterface, length time.Duration) ([
 	if len(w.large) > 0 {
 		figures = append(figures,
 			figure{"small call p99, µs", quantile(micros, 0.99)},
-			figure{"large calls, Mbit/s", largeCalls * largeSize * 8 / 1e6 / length.Seconds()})
+			figure{"large calls, Mbit/s", largeBytes * 8 / 1e6 / length.Seconds()})
 	}
 	return figures, nil
 }
