@@ -23,8 +23,8 @@ import (
 	"github.com/phost-transport/phost/hostagent/client"
 )
 
-// HTTP/2's flow control windows for replies. A stream that waits for a window update
-// afterwards counts as a new flow, so small windows would keep a large reply on the top level.
+// HTTP/2's flow control windows for replies. What a server sends after it has waited for a window
+// update counts as a new flow, so gRPC's first windows of 64 KiB would keep a large reply on the top levels.
 const (
 	// streamWindow is also what a call buffers if the program stops receiving.
 	// gRPC widens it by itself for a larger message.
