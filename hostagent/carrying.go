@@ -1,12 +1,6 @@
 package hostagent
 
-import (
-	"slices"
-
-	"golang.org/x/sys/unix"
-
-	"github.com/phost-transport/phost/hostagent/internal/settings"
-)
+import "github.com/phost-transport/phost/hostagent/internal/settings"
 
 func (a *Agent) openCarrier(set *settings.Settings) error {
 	a.cleanups = append(a.cleanups, a.loop.carrier.Close)
@@ -24,9 +18,14 @@ func (a *Agent) reloadCarrier(set *settings.Settings) error {
 	return a.loop.carrier.Configure(set.Carry())
 }
 
-// relayCarried moves the bytes of carried connections, if the events say that some wait. The loop must be unlocked.
-func (l *loop) relayCarried(events []unix.EpollEvent) {
-	if slices.ContainsFunc(events, func(e unix.EpollEvent) bool { return e.Fd == carrierID }) {
-		l.carrier.Serve()
+// relayCarried passes on what a turn has brought for carried connections, and reports
+// whether there is more. The loop is unlocked meanwhile, so it may have stopped.
+func (l *loop) relayCarried() (more bool) {
+	if l.carrier.Rest() {
+		return false
 	}
+	l.Unlock()
+	l.carrier.Serve(nil)
+	l.Lock()
+	return !l.carrier.Rest() || l.stopped
 }

@@ -24,7 +24,7 @@ import (
 const (
 	networkID    = udp.TimerID - 1
 	controllerID = networkID - 1
-	carrierID    = controllerID - 1
+	carrierID    = controllerID - 1 // and all below it
 )
 
 // maxPollGap is how long the loop may serve clients without looking for packets.
@@ -71,7 +71,7 @@ func (l *loop) Unlock() { l.mu.Unlock() }
 // run is the loop's goroutine.
 func (l *loop) run() {
 	for events := l.poller.Wait(); ; {
-		l.relayCarried(events)
+		l.carrier.Serve(events)
 		l.Lock()
 		if l.stopped {
 			l.Unlock()
@@ -80,6 +80,7 @@ func (l *loop) run() {
 		l.notice(events)
 		l.expireCallerPolling()
 		more := l.turn() && !l.caller.active
+		more = l.relayCarried() || more
 		if !more && l.standalone && l.busyPoll > 0 && l.spinner.Worthwhile() {
 			if events, more = l.spin(); more {
 				l.Unlock()
@@ -131,11 +132,12 @@ func (l *loop) notice(events []unix.EpollEvent) {
 			l.readable = true
 		case controllerID:
 			l.controller.Readable()
-		case carrierID:
 		case udp.TimerID:
 			l.timerAt = engine.Never
 		default:
-			l.programs.Readable(event.Fd)
+			if event.Fd >= 0 {
+				l.programs.Readable(event.Fd)
+			}
 		}
 	}
 }

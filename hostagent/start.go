@@ -110,7 +110,7 @@ func (a *Agent) assemble(socket datapath.Socket, driver local.Loop, random func(
 	}, set.ControllerLink())
 	l.carrier = carrying.New(carrying.Options{
 		Client: programs.CarrierClient(), Namespace: a.namespace, Log: a.log.Logger,
-		Watch: func(fd int) error { return l.poller.Add(fd, carrierID) },
+		Poller: l.poller, FirstID: carrierID,
 	})
 	store.Programs, store.datapath = programs, l.datapath
 	l.standalone, l.busyPoll = set.Standalone, set.Spin

@@ -85,7 +85,7 @@ compare() {
 			agents=(--no-agents)
 			[ "$way" = plain ] || agents=(--agent-arg=--carry-to=198.18.0.0/15 "--agent-arg=--carry-ports=5201,6379")
 			PATH=$(dirname "$PHOST"):$PATH PHOST_CHECK_IN_LAB=1 "$PHOST" lab run "${@:2}" "${agents[@]}" bash "$0" "$name" "$way" |
-				jq -c "{way: \"$way\"} + ." | tee /dev/stderr
+				jq -c "{way: \"$way\"} + ." | tee -a /dev/stderr
 		done
 	done >"$work/samples"
 	jq -s '{version: 1, samples: .} + (group_by(.way) | map({(.[0].way): (. as $all | .[0] | del(.way)

@@ -1,7 +1,6 @@
 package carrying
 
 import (
-	"cmp"
 	"os"
 	"sync"
 	"unsafe"
@@ -15,54 +14,55 @@ import (
 // stepsPerServe is how many connections move a buffer each way before the agent looks at the network again.
 const stepsPerServe = 8
 
+// Poller wakes the agent's loop.
+type Poller interface {
+	// AddEdges has it report id each time that one of the events happens to fd.
+	AddEdges(fd int, id int32, events uint32) error
+	Remove(fd int)
+}
+
 // relay moves the bytes of all connections on one goroutine, that of the agent's loop.
 // So a call wakes no other thread, and an idle connection has neither a goroutine nor a buffer.
 type relay struct {
-	epoll   int // is readable while there is work
-	wakeup  int // an eventfd in that set, for work that no socket reports
+	poller  Poller
+	firstID int32 // less a descriptor, its id in the poller
+	wakeup  int   // an eventfd, for work that no socket reports
 	release func()
-	events  [64]unix.EpollEvent
 
 	mu      sync.Mutex // is taken last, and held over no call to a stream
-	conns   map[int32]*conn
+	conns   map[int]*conn
 	ready   []*conn
-	serving bool
+	serving bool // the loop is awake, and will look at ready
 }
 
-// newRelay gives watch the descriptor that says when to serve. It calls release for each socket that it closes.
-func newRelay(watch func(fd int) error, release func()) (*relay, error) {
-	r := &relay{release: release, conns: map[int32]*conn{}}
-	var errs [2]error
-	r.epoll, errs[0] = unix.EpollCreate1(unix.EPOLL_CLOEXEC)
-	r.wakeup, errs[1] = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
-	err := cmp.Or(errs[:]...)
-	if err == nil { // edge-triggered, so that it need never be read
-		err = unix.EpollCtl(r.epoll, unix.EPOLL_CTL_ADD, r.wakeup, &unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLET, Fd: -1})
+// newRelay returns a relay that calls release for each socket that it closes.
+func newRelay(poller Poller, firstID int32, release func()) (r *relay, err error) {
+	r = &relay{poller: poller, firstID: firstID, release: release, conns: map[int]*conn{}}
+	if r.wakeup, err = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK); err != nil {
+		return nil, os.NewSyscallError("eventfd", err)
 	}
-	if err == nil {
-		err = watch(r.epoll)
-	}
-	if err != nil {
+	if err := r.watch(r.wakeup, unix.EPOLLIN); err != nil {
 		r.close()
-		return nil, os.NewSyscallError("epoll", err)
+		return nil, err
 	}
 	return r, nil
 }
 
-// add takes over a connected socket and its stream.
-func (r *relay) add(fd int, stream *client.Conn) { r.join(fd, shm.Nonblock(stream)) }
+func (r *relay) watch(fd int, events uint32) error {
+	return r.poller.AddEdges(fd, r.firstID-int32(fd), events)
+}
 
-func (r *relay) join(fd int, stream shm.Nonblocking) {
-	c := &conn{fd: fd, stream: stream}
+// add takes over a connected socket and its stream.
+func (r *relay) add(fd int, stream *client.Conn) {
+	c := &conn{fd: fd, stream: shm.Nonblock(stream)}
 	c.wake = func() { r.schedule(c) }
+	c.stream.Watch(c.wake)
 	r.mu.Lock()
-	event := unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLOUT | unix.EPOLLPRI | unix.EPOLLRDHUP | unix.EPOLLET, Fd: int32(fd)}
-	if unix.EpollCtl(r.epoll, unix.EPOLL_CTL_ADD, fd, &event) != nil {
+	if r.watch(fd, unix.EPOLLIN|unix.EPOLLOUT|unix.EPOLLPRI|unix.EPOLLRDHUP) != nil {
 		c.up.end, c.down.end = failed, failed
 	}
-	r.conns[event.Fd] = c
+	r.conns[fd] = c
 	r.mu.Unlock()
-	stream.Watch(c.wake)
 	c.wake()
 }
 
@@ -76,7 +76,7 @@ func (r *relay) schedule(c *conn) {
 }
 
 func (r *relay) enqueue(c *conn) bool {
-	if c.queued || r.conns[int32(c.fd)] != c {
+	if c.queued || r.conns[c.fd] != c {
 		return false
 	}
 	c.queued, r.ready = true, append(r.ready, c)
@@ -88,39 +88,35 @@ func (r *relay) signal() {
 	_, _, _ = unix.RawSyscall(unix.SYS_WRITE, uintptr(r.wakeup), uintptr(unsafe.Pointer(&one)), unsafe.Sizeof(one))
 }
 
+// notice takes the events of the sockets, and keeps quiet about new work until rest.
+func (r *relay) notice(events []unix.EpollEvent) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.serving = true
+	for _, event := range events {
+		if c := r.conns[int(r.firstID)-int(event.Fd)]; c != nil {
+			c.notice(event.Events)
+			r.enqueue(c)
+		}
+	}
+}
+
+// serve gives a step to the connections that have waited longest.
 func (r *relay) serve() {
 	var batch [stepsPerServe]*conn
-	n, more := r.collect(batch[:])
-	for _, c := range batch[:n] {
+	for _, c := range batch[:r.take(batch[:])] {
 		if again := c.step(); c.finished() {
 			r.remove(c)
 		} else if again {
 			r.schedule(c)
 		}
 	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.serving = false; more || len(r.ready) > 0 {
-		r.signal()
-	}
 }
 
-// collect notes the sockets' events, and takes the connections that have waited longest.
-func (r *relay) collect(batch []*conn) (n int, moreEvents bool) {
-	count, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(r.epoll), uintptr(unsafe.Pointer(&r.events)), uintptr(len(r.events)), 0, 0, 0)
-	if errno != 0 {
-		count = 0
-	}
+func (r *relay) take(batch []*conn) int {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.serving = true
-	for _, event := range r.events[:count] {
-		if c := r.conns[event.Fd]; c != nil {
-			c.notice(event.Events)
-			r.enqueue(c)
-		}
-	}
-	n = copy(batch, r.ready)
+	n := copy(batch, r.ready)
 	if clear(r.ready[:n]); n == len(r.ready) {
 		r.ready = r.ready[:0]
 	} else {
@@ -129,17 +125,26 @@ func (r *relay) collect(batch []*conn) (n int, moreEvents bool) {
 	for _, c := range batch[:n] {
 		c.queued = false
 	}
-	return n, errno != 0 || int(count) == len(r.events)
+	return n
+}
+
+// rest has new work wake the loop, unless some is already waiting.
+func (r *relay) rest() bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.serving = len(r.ready) > 0
+	return !r.serving
 }
 
 func (r *relay) remove(c *conn) {
 	r.mu.Lock()
-	known := r.conns[int32(c.fd)] == c
+	known := r.conns[c.fd] == c
 	if known {
-		delete(r.conns, int32(c.fd))
+		delete(r.conns, c.fd)
 	}
 	r.mu.Unlock()
 	if known {
+		r.poller.Remove(c.fd) // a child of this process may hold a copy for a moment
 		c.close()
 		r.release()
 	}
@@ -161,5 +166,4 @@ func (r *relay) close() {
 		c.close()
 	}
 	unix.Close(r.wakeup)
-	unix.Close(r.epoll)
 }

@@ -58,6 +58,11 @@ func (p *Poller) Add(fd int, id int32) error {
 	return os.NewSyscallError("epoll_ctl", unix.EpollCtl(p.fd, unix.EPOLL_CTL_ADD, fd, &unix.EpollEvent{Events: unix.EPOLLIN, Fd: id}))
 }
 
+// AddEdges has Wait report id once each time that one of the events happens to fd.
+func (p *Poller) AddEdges(fd int, id int32, events uint32) error {
+	return os.NewSyscallError("epoll_ctl", unix.EpollCtl(p.fd, unix.EPOLL_CTL_ADD, fd, &unix.EpollEvent{Events: events | unix.EPOLLET, Fd: id}))
+}
+
 // Mute stops or resumes the reports of a descriptor that was added.
 func (p *Poller) Mute(fd int, id int32, mute bool) {
 	event := unix.EpollEvent{Events: unix.EPOLLIN, Fd: id}

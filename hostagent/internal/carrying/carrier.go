@@ -31,8 +31,9 @@ type Options struct {
 	Client    *client.Client
 	Namespace netif.Namespace
 	Log       *slog.Logger
-	// Watch has Serve called whenever fd is readable.
-	Watch func(fd int) error
+	Poller    Poller
+	// FirstID and the ids below it are the Carrier's in the Poller.
+	FirstID int32
 }
 
 // Carrier carries the connections of one host, both its clients' and its servers'.
@@ -90,7 +91,7 @@ func (c *Carrier) Configure(set Settings) error {
 // open starts whatever is not running yet.
 func (c *Carrier) open() (err error) {
 	if c.relay.Load() == nil {
-		r, err := newRelay(c.Watch, c.releaseSocket)
+		r, err := newRelay(c.Poller, c.FirstID, c.releaseSocket)
 		if err != nil {
 			return err
 		}
@@ -113,12 +114,19 @@ func (c *Carrier) open() (err error) {
 	return nil
 }
 
-// Serve relays a bounded number of bytes, and never waits. One goroutine at a time may
-// call it, without the lock of the agent's loop, since it takes the loop's turns.
-func (c *Carrier) Serve() {
+// Serve takes the poller's events, if there are new ones, and relays a bounded number of bytes without waiting.
+// Only the loop's goroutine may call it, and without the loop's lock, since it takes the loop's turns.
+func (c *Carrier) Serve(events []unix.EpollEvent) {
 	if r := c.relay.Load(); r != nil {
+		r.notice(events)
 		r.serve()
 	}
+}
+
+// Rest reports whether there is nothing to serve. Only then does new work wake the loop again.
+func (c *Carrier) Rest() bool {
+	r := c.relay.Load()
+	return r == nil || r.rest()
 }
 
 // Drain leaves new connections to plain TCP, which outlives the agent.
