@@ -81,16 +81,3 @@ func TestLongSimulationsShowProgressAndStopPromptly(t *testing.T) {
 		t.Errorf("it ended with %q", rest)
 	}
 }
-
-func FuzzSeeds(f *testing.F) {
-	f.Add("1-3, 7,9..10")
-	f.Fuzz(func(t *testing.T, text string) {
-		var seeds []uint64
-		if (listFlag[uint64]{&seeds, parseSeeds}).Set(text) != nil {
-			return
-		}
-		if distinct := slices.Compact(slices.Sorted(slices.Values(seeds))); len(seeds) == 0 || len(distinct) != len(seeds) {
-			t.Errorf("accepted %v", seeds)
-		}
-	})
-}

@@ -28,7 +28,7 @@ func addTrafficFlags(cmd *cobra.Command, t *workload.Traffic, sweep *workload.Sw
 	f.DurationVar(&t.Duration, "duration", 0, "how long flows arrive ("+defaultLength+")")
 	f.IntVar(&t.Flows, "flows", 0, "stop after this many flows, rounded up to a whole job")
 	f.IntVar(&t.Fanout, "fanout", 0, "flows in an incast or a workflow (if not set, all other hosts, or DeTail's numbers)")
-	f.Var(listFlag[uint64]{&sweep.Seeds, parseSeeds}, "seed", "the `seed` that fixes the flows; a list such as 1,2,3 or 1-5 runs each, and shows the spread")
+	f.Var(listFlag[uint64]{&sweep.Seeds, workload.ParseSeeds}, "seed", "the `seed` that fixes the flows; a list such as 1,2,3 or 1-5 runs each, and shows the spread")
 	f.StringArrayVar(&t.Classes, "class", nil, "a stream of arrivals with its own `settings` (repeatable): any of "+workload.ClassSyntax)
 	f.DurationVar(&t.DeadlineMean, "deadline-mean", 0, "give flows exponential deadlines with this mean, at least 1.25 times their ideal time")
 	f.StringVar(&t.Trace, "trace", "", "run the flows in this `file`: CSV with start_us,src,dst,bytes, or of HPCC, ConWeave, htsim or the pHost simulator")

@@ -186,3 +186,13 @@ func FuzzParseLoad(f *testing.F) {
 		}
 	})
 }
+
+func FuzzParseSeeds(f *testing.F) {
+	f.Add("1-3")
+	f.Add("0x10..18446744073709551615")
+	f.Fuzz(func(t *testing.T, text string) {
+		if seeds, err := ParseSeeds(text); err == nil && (len(seeds) == 0 || len(seeds) > 1000 || !slices.IsSorted(seeds)) {
+			t.Errorf("accepted %v", seeds)
+		}
+	})
+}
