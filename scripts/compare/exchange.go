@@ -20,6 +20,7 @@ const (
 	messageBytes = 100
 	shortBytes   = 1000
 	shortAtOnce  = 64
+	localBytes   = 4e6
 )
 
 // reading is what a client measured.
@@ -34,7 +35,8 @@ var exchanges = map[string]struct {
 	measure func(dialer, time.Duration) (reading, error)
 }{
 	"bulk":  {answerBulk, measureBulk},
-	"rtt":   {answerRTT, measureRTT},
+	"rtt":   {answerCalls(messageBytes), measureCalls(messageBytes)},
+	"local": {answerCalls(localBytes), measureCalls(localBytes)},
 	"short": {answerShort, measureShort},
 }
 
@@ -46,12 +48,18 @@ type dialer struct {
 
 func (d dialer) dial() (net.Conn, error) { return d.transport.Dial(d.ctx, d.server, workload.Flow{}) }
 
+// filled returns a buffer to send. Untouched pages would all be the kernel's one page of zeros.
+func filled(size int) []byte {
+	buffer := make([]byte, size)
+	for i := range buffer {
+		buffer[i] = byte(i)
+	}
+	return buffer
+}
+
 func answerBulk(transport bench.Transport, conn net.Conn) error {
 	const flowBytes = 64 << 30
-	buffer := make([]byte, bulkBuffer)
-	for i := range buffer {
-		buffer[i] = byte(i) // untouched pages would all be the kernel's one page of zeros
-	}
+	buffer := filled(bulkBuffer)
 	_, err := conn.Read(buffer[:1])
 	for sent := 0; err == nil; sent += bulkBuffer {
 		if sent%flowBytes == 0 {
@@ -85,15 +93,19 @@ func measureBulk(d dialer, duration time.Duration) (reading, error) {
 	return reading{8 * float64(bytes) / elapsed.Seconds(), early + bytes}, err
 }
 
-func answerRTT(_ bench.Transport, conn net.Conn) error {
-	message := make([]byte, messageBytes)
-	for {
-		if _, err := io.ReadFull(conn, message); err != nil {
-			return err
+// answerCalls answers each message with size bytes. An answer that is longer than the message is announced.
+func answerCalls(size int) func(bench.Transport, net.Conn) error {
+	return func(transport bench.Transport, conn net.Conn) (err error) {
+		question, answer := make([]byte, messageBytes), filled(size)
+		for err == nil {
+			if _, err = io.ReadFull(conn, question); err == nil && size > messageBytes {
+				err = transport.Begin(conn, workload.Flow{Bytes: int64(size)})
+			}
+			if err == nil {
+				_, err = conn.Write(answer)
+			}
 		}
-		if _, err := conn.Write(message); err != nil {
-			return err
-		}
+		return err
 	}
 }
 
@@ -105,24 +117,26 @@ func ask(conn net.Conn, question, answer []byte) error {
 	return err
 }
 
-// measureRTT returns the median in microseconds, with one message in flight.
-func measureRTT(d dialer, duration time.Duration) (reading, error) {
-	conn, err := d.dial()
-	if err != nil {
-		return reading{}, err
-	}
-	message := make([]byte, messageBytes)
-	times := make([]float64, 0, 1<<18)
-	for from := time.Now().Add(warmUp); time.Since(from) < duration || len(times) == 0; {
-		start := time.Now()
-		if err := ask(conn, message, message); err != nil {
+// measureCalls measures the median time of a call in microseconds, with one in flight.
+func measureCalls(size int) func(dialer, time.Duration) (reading, error) {
+	return func(d dialer, duration time.Duration) (reading, error) {
+		conn, err := d.dial()
+		if err != nil {
 			return reading{}, err
 		}
-		if start.After(from) {
-			times = append(times, float64(time.Since(start))/1e3)
+		question, answer := make([]byte, messageBytes), make([]byte, size)
+		times := make([]float64, 0, 1<<18)
+		for from := time.Now().Add(warmUp); time.Since(from) < duration || len(times) == 0; {
+			start := time.Now()
+			if err := ask(conn, question, answer); err != nil {
+				return reading{}, err
+			}
+			if start.After(from) {
+				times = append(times, float64(time.Since(start))/1e3)
+			}
 		}
+		return reading{Value: median(times)}, nil
 	}
-	return reading{Value: median(times)}, nil
 }
 
 func answerShort(_ bench.Transport, conn net.Conn) error {

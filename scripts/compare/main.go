@@ -22,14 +22,14 @@ const usage = `Usage: scripts/compare.sh [flags]
 
 Each round takes every measure over every transport, in an order that rotates.
 The table has the median and the range over the rounds, and the median of each
-round's ratio to Cubic.
+round's ratio to plain Cubic, and to Cubic with marks.
 
 Transports:
   phost       through the agents' sockets
   embedded    the agent inside the application
   keyed       through the agents' sockets, encrypted
   cubic       kernel TCP
-  cubic+dscp  kernel TCP with the DSCP set from each flow's size (fan-in only)
+  cubic+dscp  kernel TCP with the DSCP set from each flow's size (in the lab only)
   quic        quic-go, which always encrypts
   udp         batched UDP with no reliability or flow control (bulk and rtt only)
 
@@ -37,8 +37,13 @@ Measures, between two namespaces on one unshaped veth pair at MTU 1500:
   bulk    the rate of one flow, and the CPU time of all its processes per byte
   rtt     the median round trip of 100 bytes
   short   exchanges a second, each on a new connection, 64 at a time
-and in the lab:
-  fan-in  three servers answer one client at 1 Gbit/s, IMC10 sizes, load 0.6
+within one host, whose link has 1 Gbit/s:
+  local   the median time of a 4 MB answer
+and in the lab, where three servers answer one client at 1 Gbit/s:
+  fan-in  IMC10 sizes, load 0.6
+  busy    the same beside two processes that never sleep
+  sparse  answers of one packet, 1,000 a second
+  rpc     the sizes of --rpc-sizes, load 0.15
 
 For a quick look: scripts/compare.sh -m rtt -t phost,cubic -n 1
 
@@ -47,7 +52,7 @@ Flags:
 
 var (
 	allTransports = []string{"phost", "embedded", "keyed", "cubic", "cubic+dscp", "quic", "udp"}
-	allMeasures   = []string{"bulk", "rtt", "short", "fan-in"}
+	allMeasures   = []string{"bulk", "rtt", "short", "local", "fan-in", "busy", "sparse", "rpc"}
 )
 
 // options is the command line.
@@ -55,13 +60,16 @@ type options struct {
 	transports, measures []string
 	rounds               int
 	duration, fanIn      time.Duration
-	phost                string
+	phost, rpcSizes      string
 	settings             []string
 }
 
 func main() {
 	if len(os.Args) > 1 && os.Args[1] == peerCommand {
 		exit(runPeer(os.Args[2]))
+	}
+	if len(os.Args) > 1 && os.Args[1] == busyCommand {
+		exit(runBusyLoop(os.Args[2]))
 	}
 	o, err := parseFlags()
 	if err != nil {
@@ -93,8 +101,9 @@ func parseFlags() (*options, error) {
 	pflag.StringSliceVarP(&o.transports, "transport", "t", allTransports, "transports to compare")
 	pflag.StringSliceVarP(&o.measures, "measure", "m", allMeasures, "measures to take")
 	pflag.IntVarP(&o.rounds, "rounds", "n", 5, "rounds")
-	pflag.DurationVarP(&o.duration, "duration", "d", time.Second, "length of a bulk, rtt or short sample")
-	pflag.DurationVar(&o.fanIn, "fan-in-duration", 5*time.Second, "length of a fan-in sample")
+	pflag.DurationVarP(&o.duration, "duration", "d", time.Second, "length of a bulk, rtt, short or local sample")
+	pflag.DurationVar(&o.fanIn, "fan-in-duration", 5*time.Second, "length of a sample in the lab")
+	pflag.StringVar(&o.rpcSizes, "rpc-sizes", "googlerpc", "the workload of the rpc measure: a name or a flow-size `FILE`")
 	pflag.StringVar(&o.phost, "phost", filepath.Join(filepath.Dir(self), "phost"), "the phost binary that runs the agents")
 	pflag.StringArrayVar(&o.settings, "set", nil, "a setting for every agent, as `KEY=VALUE` (repeatable)")
 	pflag.Usage = func() { fmt.Fprint(os.Stderr, usage, pflag.CommandLine.FlagUsages()) }
@@ -116,10 +125,12 @@ func checkNames(names, known []string) error {
 
 func applies(measure, transport string) bool {
 	switch transport {
+	case "embedded", "quic": // a host has one agent, and these peers one port
+		return measure != "local"
 	case "udp":
 		return measure == "bulk" || measure == "rtt"
 	case "cubic+dscp":
-		return measure == "fan-in"
+		return inLab(measure)
 	}
 	return true
 }

@@ -38,7 +38,7 @@ func runPeer(text string) error {
 	}
 	ctx := context.Background() // a peer ends with its lab
 	switch {
-	case p.Measure == "fan-in":
+	case inLab(p.Measure):
 		return p.serveBench(ctx, transport)
 	case p.Server == "":
 		return serve(ctx, transport, exchanges[p.Measure].answer)
@@ -60,7 +60,7 @@ func (p peer) open() (bench.Transport, error) {
 	case "udp":
 		return rawUDP{addr: addr, client: netip.AddrPortFrom(p.Client, bench.DataPort)}, nil
 	}
-	if p.Measure != "fan-in" {
+	if !inLab(p.Measure) {
 		return plainTCP{addr: addr}, nil
 	}
 	choice, err := bench.ParseChoice(p.Transport)

@@ -6,7 +6,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"os"
 	"os/exec"
 	"time"
 
@@ -14,7 +13,6 @@ import (
 
 	"github.com/phost-transport/phost/internal/experiment/bench"
 	"github.com/phost-transport/phost/internal/experiment/lab"
-	"github.com/phost-transport/phost/internal/experiment/workload"
 	"github.com/phost-transport/phost/internal/input/units"
 )
 
@@ -34,7 +32,7 @@ type trial struct {
 func (o *options) sample(ctx context.Context, measure, transport string, round int) (_ values, err error) {
 	t := &trial{options: o, measure: measure, transport: transport, rate: unshapedRate}
 	fabric := lab.Pair()
-	if measure == "fan-in" {
+	if inLab(measure) || measure == "local" {
 		fabric, t.rate = lab.Options{Hosts: 4, LinkRate: units.Gbit}, units.Gbit
 	}
 	if t.lab, err = lab.New(fabric); err != nil {
@@ -44,7 +42,7 @@ func (o *options) sample(ctx context.Context, measure, transport string, round i
 	if err := t.startAgents(ctx); err != nil {
 		return nil, err
 	}
-	if measure == "fan-in" {
+	if inLab(measure) {
 		return t.runFanIn(ctx, uint64(round+1))
 	}
 	return t.runPair(ctx)
@@ -80,33 +78,11 @@ func (t *trial) startServer(h *lab.Host) error {
 	return err
 }
 
-func (t *trial) runFanIn(ctx context.Context, seed uint64) (values, error) {
-	e := bench.Experiment{LinkRate: t.rate, BaseRTT: bench.DefaultBaseRTT, Interval: bench.DefaultInterval}
-	traffic := bench.Traffic{Pattern: workload.FanIn, Workload: "imc10", Load: 0.6, Duration: t.fanIn, Seed: seed}
-	if err := e.SetTraffic(traffic, len(t.lab.Hosts)); err != nil {
-		return nil, err
-	}
-	for _, h := range t.lab.Hosts {
-		if err := t.startServer(h); err != nil {
-			return nil, err
-		}
-	}
-	r, err := e.RunOnLab(ctx, t.lab, nil, t.transport)
-	if err != nil {
-		return nil, err
-	}
-	s := r.Summarize()
-	if s.All.Failed > 0 || r.Invalid != "" {
-		return nil, fmt.Errorf("%d flows failed: %q", s.All.Failed, r.Notes())
-	}
-	for _, note := range r.Notes() {
-		fmt.Fprintf(os.Stderr, "note on %s: %s\n", t.transport, note)
-	}
-	return values{fanInTail: s.Small.FCT.P99, fanInMean: s.All.FCT.Mean}, nil
-}
-
 func (t *trial) runPair(ctx context.Context) (values, error) {
 	client, server := t.lab.Hosts[0], t.lab.Hosts[1]
+	if t.measure == "local" {
+		server = client
+	}
 	if err := t.startServer(server); err != nil {
 		return nil, err
 	}
@@ -129,6 +105,8 @@ func (t *trial) runPair(ctx context.Context) (values, error) {
 		return values{bulkRate: r.Value, bulkCPU: cpu * 1e9 / float64(r.Bytes)}, nil
 	case "rtt":
 		return values{roundTrip: r.Value}, nil
+	case "local":
+		return values{localFlow: r.Value}, nil
 	}
 	return values{shortFlows: r.Value}, nil
 }

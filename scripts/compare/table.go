@@ -1,6 +1,7 @@
 package main
 
 import (
+	"maps"
 	"slices"
 	"strconv"
 	"strings"
@@ -19,9 +20,8 @@ var (
 	bulkCPU    = &figure{"CPU per byte", func(ns float64) string { return result.FormatNumber(ns) + " ns" }}
 	roundTrip  = &figure{"round trip", result.FormatMicros}
 	shortFlows = &figure{"new flows a second", result.FormatNumber}
-	fanInTail  = &figure{"fan-in p99 <=100KB", result.FormatMicros}
-	fanInMean  = &figure{"fan-in mean", result.FormatMicros}
-	figures    = []*figure{bulkRate, bulkCPU, roundTrip, shortFlows, fanInTail, fanInMean}
+	localFlow  = &figure{"4 MB in one host", result.FormatMicros}
+	figures    = slices.Concat([]*figure{bulkRate, bulkCPU, roundTrip, shortFlows, localFlow}, fanInFigures())
 )
 
 // values is one sample.
@@ -56,7 +56,7 @@ func (s samples) add(transport string, round int, v values) {
 }
 
 func (s samples) table(transports []string) result.Table {
-	t := result.Table{Labels: 2, Header: []string{"figure", "transport", "median", "least", "most", "rounds", "to cubic"}}
+	t := result.Table{Labels: 2, Header: []string{"figure", "transport", "median", "least", "most", "rounds", "to cubic", "to cubic+dscp"}}
 	for _, f := range figures {
 		for _, transport := range transports {
 			if s[cell{f, transport}] != nil {
@@ -68,18 +68,25 @@ func (s samples) table(transports []string) result.Table {
 }
 
 func (s samples) row(f *figure, transport string) []string {
-	var own, ratios []float64
+	own := slices.Collect(maps.Values(s[cell{f, transport}]))
+	return []string{
+		f.name, transport, f.format(median(own)), f.format(slices.Min(own)), f.format(slices.Max(own)), strconv.Itoa(len(own)),
+		s.ratio(f, transport, "cubic"), s.ratio(f, transport, "cubic+dscp"),
+	}
+}
+
+// ratio returns the median of each round's ratio to another transport.
+func (s samples) ratio(f *figure, transport, to string) string {
+	var ratios []float64
 	for round, x := range s[cell{f, transport}] {
-		own = append(own, x)
-		if cubic, ok := s[cell{f, "cubic"}][round]; ok {
-			ratios = append(ratios, x/cubic)
+		if other, ok := s[cell{f, to}][round]; ok {
+			ratios = append(ratios, x/other)
 		}
 	}
-	ratio := "-"
-	if len(ratios) > 0 {
-		ratio = result.FormatNumber(median(ratios))
+	if len(ratios) == 0 {
+		return "-"
 	}
-	return []string{f.name, transport, f.format(median(own)), f.format(slices.Min(own)), f.format(slices.Max(own)), strconv.Itoa(len(own)), ratio}
+	return result.FormatNumber(median(ratios))
 }
 
 func median(x []float64) float64 {

@@ -12,7 +12,7 @@ import (
 )
 
 // Names lists what Load accepts, for help texts and errors.
-const Names = "websearch, datamining, imc10, detail, retrieval, bimodal[:SHORT_SHARE], one size such as 1MB, or a flow-size file"
+const Names = "websearch, datamining, imc10, googlerpc, detail, retrieval, bimodal[:SHORT_SHARE], one size such as 1MB, or a flow-size file"
 
 const viaPHost = "; points as in the pHost authors' simulator (github.com/NetSys/simulator)"
 
@@ -36,6 +36,15 @@ var builtins = map[string]Dist{
 		Points: []Point{
 			{1, .5}, {2, .6}, {3, .7}, {5, .75}, {7, .8}, {40, .8125},
 			{72, .825}, {137, .85}, {267, .9}, {1187, .95}, {2107, 1},
+		},
+	},
+	"googlerpc": {
+		Credit: "Montazeri et al., Homa, SIGCOMM 2018: all RPCs of a Google datacenter, reduced to the mean size in each of 25 ranges",
+		Unit:   1, Sampling: Step,
+		Points: []Point{
+			{3, .05}, {24, .1}, {47, .15}, {71, .2}, {82, .25}, {99, .3}, {120, .35}, {140, .4}, {180, .45}, {230, .5},
+			{280, .55}, {300, .6}, {340, .65}, {380, .7}, {440, .75}, {520, .8}, {720, .85}, {1200, .9}, {3300, .95},
+			{8700, .98}, {19000, .99}, {55000, .995}, {160000, .999}, {690000, .9999}, {5300000, 1},
 		},
 	},
 	"retrieval": {
