@@ -19,6 +19,7 @@ func (a *Agent) params() engine.Params {
 		Rate: int64(cmp.Or(set.Rate, a.link.Rate)), MTU: a.mtu(), SealOverhead: set.Datapath().SealOverhead(), Buffer: a.socket.Buffer(),
 	}
 	p := profile(host.Link())
+	p.Loopback = host.Loopback()
 	p.SetQueues(set.Queues, set.Ladder)
 	p.Policy, p.IdleReset = set.Scheduler, int64(set.IdleReset)
 	p.Paths, p.Adaptive = set.SourcePorts(), set.Spray == "adaptive"

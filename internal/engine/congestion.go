@@ -13,12 +13,12 @@ func (dst *destination) observeArrival(now int64, in *In, size int) {
 	e, p, w, n := dst.e, dst.peer, dst.window(), int(in.Packet.Length)
 	marked, least := in.Marked, float64(w.floor)
 	if e.p.Congestion {
-		e.destinations.downlink.arrive(now-in.Waited, pacing.Time(e.p.Rate, size), n, p, e.p.packetTime())
+		dst.peer.destinations.downlink.arrive(now-in.Waited, pacing.Time(p.link.Rate, size), n, p, p.link.packetTime())
 		if in.Waited > maxLateness { // the socket is the queue, and may overflow as a port does
-			e.destinations.downlink.contend(now)
+			dst.peer.destinations.downlink.contend(now)
 		}
 		// While the last link is full, a flow waits there behind better ones, as it should.
-		if in.Packet.Flags&wire.FlagDelayed != 0 && !e.destinations.downlink.full(now, &p.tuning) {
+		if in.Packet.Flags&wire.FlagDelayed != 0 && !dst.peer.destinations.downlink.full(now, &p.tuning) {
 			marked, least, w.delayedAt = true, 0, now
 			e.Stats.DelayedBytes += uint64(n)
 		}
@@ -33,8 +33,8 @@ func (dst *destination) observeLoss(now int64, g *gap) {
 	if !e.p.Congestion {
 		return
 	}
-	switch own := e.destinations.downlink.lose(now, g, dst.freeEnd, t); {
-	case own && e.destinations.downlink.full(g.since, t):
+	switch own := dst.peer.destinations.downlink.lose(now, g, dst.freeEnd, t); {
+	case own && dst.peer.destinations.downlink.full(g.since, t):
 	case dst.queued(g.since):
 		if w.overflow(now, g.since) {
 			e.Stats.Overflows++

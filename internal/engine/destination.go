@@ -140,7 +140,7 @@ func (dst *destination) chargeArrival(now int64, in *In) {
 	e, p := dst.e, &in.Packet
 	n, size := int(p.Length), e.wireSize(dst.peer, int(p.Length))
 	e.Stats.ReceivedBytes[p.Level] += uint64(n)
-	e.destinations.arrivals[p.Level] += pacing.Time(e.p.Rate, size)
+	dst.peer.destinations.arrivals[p.Level] += pacing.Time(dst.peer.link.Rate, size)
 	if in.Marked {
 		e.Stats.MarkedBytes += uint64(n)
 	}
@@ -150,11 +150,11 @@ func (dst *destination) chargeArrival(now int64, in *In) {
 	}
 	if p.Flags&wire.FlagFree != 0 && e.p.ChargeFree {
 		// The debt is capped, so that tokens resume soon after a burst.
-		if e.destinations.pacer.Ready() < now+e.p.TokenLead+2*e.p.Downgrade {
-			e.destinations.pacer.Take(now, size)
+		if dst.peer.destinations.pacer.Ready() < now+e.p.TokenLead+2*e.p.Downgrade {
+			dst.peer.destinations.pacer.Take(now, size)
 		}
-		e.destinations.queue.Set(now, &dst.entry, e.p.scheduleAt(now, &dst.flow))
-		e.destinations.queue.Served(now, &dst.entry, n, false)
+		dst.peer.destinations.queue.Set(now, &dst.entry, e.p.scheduleAt(now, &dst.flow))
+		dst.peer.destinations.queue.Served(now, &dst.entry, n, false)
 	}
 }
 
@@ -245,17 +245,17 @@ func (dst *destination) rank(now int64) {
 		counted = dst.weigh(dst.outstanding())
 	}
 	dst.peer.inbound.lapsed, dst.lapsed = dst.peer.inbound.lapsed+lapsed-dst.lapsed, lapsed
-	e.destinations.granted, dst.counted = e.destinations.granted+counted-dst.counted, counted
-	if counted == 0 && e.destinations.leader == dst {
-		e.destinations.leader = nil
+	dst.peer.destinations.granted, dst.counted = dst.peer.destinations.granted+counted-dst.counted, counted
+	if counted == 0 && dst.peer.destinations.leader == dst {
+		dst.peer.destinations.leader = nil
 	}
 	switch {
 	case over || dst.want <= dst.spent && dst.received == dst.high:
-		e.destinations.queue.Done(now, &dst.entry)
+		dst.peer.destinations.queue.Done(now, &dst.entry)
 	case dst.eligible():
-		e.destinations.queue.Set(now, &dst.entry, e.p.scheduleAt(now, &dst.flow))
+		dst.peer.destinations.queue.Set(now, &dst.entry, e.p.scheduleAt(now, &dst.flow))
 	default:
-		e.destinations.queue.Remove(now, &dst.entry)
+		dst.peer.destinations.queue.Remove(now, &dst.entry)
 	}
 }
 
@@ -339,8 +339,8 @@ func (dst *destination) grant(now int64, out *Out, lifted bool) {
 		dst.floor = max(dst.floor, out.Packet.Level)
 	}
 	e.Stats.TokensIssued++
-	e.destinations.pacer.Take(now, e.wireSize(dst.peer, int(n))+e.p.TokenGap)
-	e.destinations.queue.Served(now, &dst.entry, int(n), lifted)
+	dst.peer.destinations.pacer.Take(now, e.wireSize(dst.peer, int(n))+e.p.TokenGap)
+	dst.peer.destinations.queue.Served(now, &dst.entry, int(n), lifted)
 	dst.rank(now)
 	dst.armStall(now)
 }
@@ -349,11 +349,11 @@ func (dst *destination) grant(now int64, out *Out, lifted bool) {
 // holds credit it is only a backup, in case that one's source is busy.
 func (dst *destination) bestLevel() uint8 {
 	e := dst.e
-	if e.destinations.leader == nil || !e.destinations.leader.entry.Before(&dst.entry) {
-		e.destinations.leader = dst
+	if dst.peer.destinations.leader == nil || !dst.peer.destinations.leader.entry.Before(&dst.entry) {
+		dst.peer.destinations.leader = dst
 		return 0
 	}
-	level, _ := e.p.level(&e.destinations.leader.flow)
+	level, _ := e.p.level(&dst.peer.destinations.leader.flow)
 	return min(level+1, e.p.bottomLevel())
 }
 

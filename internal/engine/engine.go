@@ -80,6 +80,7 @@ type Engine struct {
 
 	sources      sources
 	destinations destinations
+	loopback     loopback
 
 	late       lateness
 	due        int64 // the latest Deadline, until Poll has been called for it
@@ -105,6 +106,7 @@ func New(now int64, p Params, app App, random func() uint64) *Engine {
 	e := &Engine{
 		app: app, random: random, started: now, due: Never, typicalRTT: p.RTT,
 		destinations: destinations{downlink: newDownlink(now)},
+		loopback:     loopback{destinations: destinations{downlink: newDownlink(now)}},
 		peers:        map[uint64]*Peer{}, byRemote: map[remote]*Peer{},
 		dialed: map[netip.Addr]*Peer{}, accepted: map[netip.Addr]int{},
 	}
@@ -126,6 +128,7 @@ func (e *Engine) Configure(now int64, p Params) {
 	e.retune(now)
 	e.sources.queue = scheduler.NewQueue[*source](p.Policy, p.Starve, p.Lift)
 	e.destinations.queue = scheduler.NewQueue[*destination](p.Policy, p.Starve, p.Lift)
+	e.loopback.configure(&p)
 	for peer := range e.Peers() {
 		peer.measured, peer.paths.adaptive = Measured{}, p.Adaptive && p.Paths > 1
 		peer.retune(now)
@@ -168,8 +171,8 @@ func (e *Engine) Poll(now int64, out *Out) bool {
 		e.timers.Remove(t)
 		t.Value.expire(now)
 	}
-	if e.pollControl(now, out) || e.destinations.poll(now, out) {
-		e.sentControl(now)
+	if e.pollControl(now, out) || e.destinations.poll(now, out) || e.loopback.destinations.poll(now, out) {
+		e.sentControl(now, out)
 		return true
 	}
 	if e.pollData(now, out) {
@@ -182,7 +185,7 @@ func (e *Engine) Poll(now int64, out *Out) bool {
 // pollData spends the token of the best flow, when the link is idle. An ACK that
 // waits goes first, just as the data after it will go, so that the two can share a datagram.
 func (e *Engine) pollData(now int64, out *Out) bool {
-	src, lifted := e.sources.next(now)
+	src, lifted := e.nextSource(now)
 	if src == nil {
 		return false
 	}
@@ -190,7 +193,7 @@ func (e *Engine) pollData(now int64, out *Out) bool {
 		dst.sendToken(now, out, src.peer.controlPath(now, false))
 		d := src.describe()
 		out.Level, _ = e.p.level(&d)
-		e.sentControl(now)
+		e.sentControl(now, out)
 	} else {
 		src.sendData(now, out, lifted)
 	}
@@ -207,15 +210,17 @@ func (e *Engine) takeDue(now int64) int64 {
 	return due
 }
 
-func (e *Engine) sentControl(now int64) {
+func (e *Engine) sentControl(now int64, out *Out) {
 	e.Stats.ControlPackets++
-	e.charge(now, e.p.ControlSize)
+	if out.Peer == nil || out.Peer.onLink() {
+		e.sources.charge(now, e.p.ControlSize, e.p.Rate)
+	}
 }
 
 // charge accounts for bytes that are put on the link.
-func (e *Engine) charge(now int64, bytes int) {
-	e.sources.pacer.Take(now, bytes)
-	e.sources.sentUntil = max(e.sources.sentUntil, now) + pacing.Time(e.p.Rate, bytes)
+func (all *sources) charge(now int64, bytes int, rate int64) {
+	all.pacer.Take(now, bytes)
+	all.sentUntil = max(all.sentUntil, now) + pacing.Time(rate, bytes)
 }
 
 func (e *Engine) pollControl(now int64, out *Out) bool {
@@ -244,9 +249,26 @@ func (e *Engine) Deadline(now int64) int64 {
 	if t := e.timers.Min(); t != nil {
 		at = t.Key().A
 	}
-	at = min(at, e.sources.deadline(now), e.destinations.deadline(now))
+	at = min(at, e.sources.deadline(now), e.destinations.deadline(now), e.loopback.sources.deadline(now), e.loopback.destinations.deadline(now))
 	e.due = max(at, now)
 	return at
+}
+
+// PostponeTimers moves the first timers to when their streams need them, so that Deadline is not
+// early. Most are for an ACK or a retry that has since become needless. It pays where a wake-up costs work.
+func (e *Engine) PostponeTimers() {
+	for t := e.timers.Min(); t != nil; t = e.timers.Min() {
+		s, isStream := t.Value.(*Stream)
+		if !isStream {
+			return
+		}
+		at := min(s.out.deadline(&e.p), s.in.deadline(0))
+		if at <= t.Key().A {
+			return
+		}
+		e.timers.Remove(t)
+		e.wake(t, at)
+	}
 }
 
 // Changed returns a stream whose Answered, Received, Acked, errors or Done may have

@@ -123,7 +123,7 @@ func (dst *destination) watchNewGap(now int64) {
 }
 
 func (dst *destination) watch(now int64, g *gap) {
-	g.since, g.urgent = now, dst.e.destinations.urgent(g.level)
+	g.since, g.urgent = now, dst.peer.destinations.urgent(g.level)
 	gs := &dst.gaps
 	gs.ripenAt = min(gs.ripenAt, dst.ripeAt(g))
 	dst.e.wake(&dst.timer, gs.ripenAt)
@@ -132,7 +132,7 @@ func (dst *destination) watch(now int64, g *gap) {
 // ripeAt returns when the gap will be ripe if no more urgent traffic comes.
 func (dst *destination) ripeAt(g *gap) int64 {
 	wait := dst.peer.paths.stretch(dst.peer.tuning.Reorder) + dst.peer.inbound.skew.at(g.since, dst.peer.tuning.Reorder)
-	excuse := min(dst.e.destinations.urgent(g.level)-g.urgent, gapPatience*wait)
+	excuse := min(dst.peer.destinations.urgent(g.level)-g.urgent, gapPatience*wait)
 	return g.since + wait<<(g.tries/2) + excuse
 }
 

@@ -107,6 +107,7 @@ func (e *Engine) admit(now int64, in *In) *Peer {
 	p := e.newPeer(now, in.From)
 	p.local = in.To
 	e.unproven.push(p)
+	e.recognizeLoopback(p, in)
 	p.learn(now, &in.Packet)
 	return p
 }
@@ -212,7 +213,7 @@ func (s *Stream) move(now int64) {
 
 // rewind returns an unanswered stream to before its first packet.
 func (src *source) rewind(now int64) {
-	src.e.sources.queue.Done(now, &src.entry)
+	src.peer.sources.queue.Done(now, &src.entry)
 	src.id = 0
 	src.next, src.edge, src.freeEdge, src.told, src.cursor, src.burst = 0, 0, 0, 0, 0, 0
 	src.seq, src.backoff, src.retryAt = 0, 0, Never

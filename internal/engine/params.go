@@ -21,6 +21,7 @@ type Link struct {
 	StateSize   int   // what the source's state adds to a batch
 	ControlSize int   // a control packet on the link
 	MaxBatch    int   // the most that one send can carry
+	WholeTokens bool  // the link is so fast that system calls limit it, so each token is spent in as few sends as may be
 	Buffer      int   // the most that may arrive at once without loss in the host; 0 for no limit
 
 	RTT       int64 // expected, until one has been measured
@@ -73,6 +74,8 @@ type Tuning struct {
 // Params is everything that differs between links and profiles.
 type Params struct {
 	Link
+	// Loopback is the link between the host's own programs. If it is zero, their flows share Link.
+	Loopback Link
 	// Tuning is for a typical peer. In an engine it is kept up to date by tune.
 	Tuning
 	tune func(Link, Measured) Tuning

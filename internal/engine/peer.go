@@ -35,6 +35,10 @@ type Peer struct {
 	proven        bool // it has shown that it receives at addr
 	gone          bool
 
+	link         *Link    // the host's, or its loopback
+	sources      *sources // of that link
+	destinations *destinations
+
 	theirs   limits
 	measured Measured // what tuning was derived from
 	tuning   Tuning
@@ -78,7 +82,12 @@ func (p *Peer) MSS() int { return p.mss }
 func (p *Peer) Window() int { return p.tuning.Window }
 
 // Batch returns the most payload that is sent to the peer at once.
-func (p *Peer) Batch() int { return p.tuning.Batch }
+func (p *Peer) Batch() int {
+	if p.link.WholeTokens {
+		return max(p.tuning.Batch, p.link.MaxBatch/p.link.MSS*p.mss-p.link.StateSize)
+	}
+	return p.tuning.Batch
+}
 
 // Peer returns the peer that sends to an epoch, or nil.
 func (e *Engine) Peer(epoch uint64) *Peer {
@@ -120,6 +129,7 @@ func (e *Engine) newPeer(now int64, addr netip.Addr) *Peer {
 	for p.epoch == 0 || e.peers[p.epoch] != nil {
 		p.epoch = e.random()
 	}
+	p.link, p.sources, p.destinations = &e.p.Link, &e.sources, &e.destinations
 	e.peers[p.epoch], p.timer.Value = p, p
 	p.theirs = limits{mss: e.p.MSS, free: e.p.FreeBytes}
 	p.paths = newPaths(&e.p, &p.tuning, &e.Stats, p.epoch)
@@ -328,8 +338,8 @@ func (p *Peer) unlist() {
 	e.timers.Remove(&p.timer)
 	delete(e.peers, p.epoch)
 	*e.cached(p.epoch) = nil
-	if e.destinations.downlink.last == p {
-		e.destinations.downlink.last = nil
+	if p.destinations.downlink.last == p {
+		p.destinations.downlink.last = nil
 	}
 	delete(e.byRemote, remote{p.addr, p.remote})
 	if p.dialer {

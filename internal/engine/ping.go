@@ -27,7 +27,7 @@ func (p *Peer) servePaths(now int64) {
 // sampleData asks for the echo of a batch that is about to be sent.
 func (p *Peer) sampleData(now int64, out *Out) {
 	pkt := &out.Packet
-	s := sample{level: pkt.Level, full: int(pkt.Length)+p.e.p.StateSize >= p.mss, backlog: max(p.e.sources.sentUntil-now, 0)}
+	s := sample{level: pkt.Level, full: int(pkt.Length)+p.e.p.StateSize >= p.mss, backlog: max(p.sources.sentUntil-now, 0)}
 	pkt.Sample = p.paths.ask(now, out.Path, s)
 	pkt.Flags |= flagIf(p.paths.delayed(), wire.FlagDelayed)
 	p.servePaths(now)
@@ -95,15 +95,15 @@ func (p *Peer) receivePathNews(now int64, in *In) {
 	}
 	p.receiveReport(now, pkt.Report)
 	ps.receiveSample(now, in)
-	full := e.destinations.downlink.full(now, &p.tuning)
+	full := p.destinations.downlink.full(now, &p.tuning)
 	if s, rtt := ps.receiveEcho(now, now-in.Waited, pkt.Echo, full); rtt > 0 {
 		if full && s.control {
-			e.destinations.drain(now, s.sentAt, rtt-ps.rtt.least-p.tuning.Noise/2, &e.p)
+			p.destinations.drain(now, s.sentAt, rtt-ps.rtt.least-p.tuning.Noise/2, &e.p)
 		}
 		if s.full {
 			p.fullPacketArrived(now)
 		}
-		if ps.rtt.measured() {
+		if ps.rtt.measured() && p.onLink() {
 			e.observeRTT(e.p.dataRTT(ps.rtt.base))
 		}
 	}

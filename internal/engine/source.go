@@ -146,18 +146,18 @@ func (src *source) dropSurplus() bool {
 }
 
 func (src *source) rank(now int64) {
-	if c := src.e.controller; c != nil {
+	if c := src.e.controller; c != nil && src.peer.onLink() {
 		c.consult(now, src)
 	}
 	src.countPending(!src.done && src.unconfirmed() && !src.awaitsRoom())
 	switch {
 	case src.done || src.ended() || src.next == src.written && src.resend.total == 0:
-		src.e.sources.queue.Done(now, &src.entry)
+		src.peer.sources.queue.Done(now, &src.entry)
 	case src.sendable():
 		d := src.describe()
-		src.e.sources.queue.Set(now, &src.entry, src.e.p.scheduleAt(now, &d))
+		src.peer.sources.queue.Set(now, &src.entry, src.e.p.scheduleAt(now, &d))
 	default:
-		src.e.sources.queue.Remove(now, &src.entry)
+		src.peer.sources.queue.Remove(now, &src.entry)
 	}
 }
 
@@ -289,16 +289,17 @@ func (src *source) sendData(now int64, out *Out, lifted bool) {
 	src.peer.address(out, wire.Data, src.peer.paths.forData(now, src.flowSize(), src.peer.longFlow()))
 	before := src.describe()
 	level, limit := e.p.level(&before)
-	limit = min(limit, int64(src.peer.tuning.Batch))
+	batch := int64(src.peer.tuning.Batch)
 	if free := src.free(); free > 0 {
 		p.Flags = wire.FlagFree
-		src.takeNew(p, min(limit, free))
+		src.takeNew(p, min(limit, batch, free))
 		e.Stats.FreeBytes += uint64(p.Length)
 		src.unheard, src.peer.outbound.unheard = src.unheard+int64(p.Length), src.peer.outbound.unheard+int64(p.Length)
 	} else {
 		t := src.tokens.peek()
 		level = max(level, min(t.floor, e.p.bottomLevel()))
-		src.spend(p, min(limit, src.credit-src.spent))
+		batch = max(batch, min(t.end-src.spent, int64(src.peer.Batch())))
+		src.spend(p, min(limit, batch, src.credit-src.spent))
 		if t.lifted {
 			level = e.p.Sized.Top
 		}
@@ -318,7 +319,7 @@ func (src *source) sendData(now int64, out *Out, lifted bool) {
 	src.fillState(now, p)
 	src.peer.sampleData(now, out)
 	src.chargeData(now, p)
-	e.sources.queue.Served(now, &src.entry, int(p.Length), lifted)
+	src.peer.sources.queue.Served(now, &src.entry, int(p.Length), lifted)
 	src.rank(now)
 	if src.resend.total == 0 && src.fin && !src.finSent && src.next == src.written {
 		src.touch()
@@ -360,7 +361,7 @@ func (src *source) chargeData(now int64, p *wire.Packet) {
 	if p.Flags&wire.FlagOpen != 0 {
 		n += (n - 1) / (src.peer.mss - e.p.StateSize) * e.p.StateSize
 	}
-	e.charge(now, e.wireSize(src.peer, n))
+	src.peer.sources.charge(now, e.wireSize(src.peer, n), src.peer.link.Rate)
 }
 
 func (src *source) sendRTS(now int64, out *Out) {

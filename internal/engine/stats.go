@@ -44,7 +44,7 @@ type Load struct {
 
 // Load returns the engine's present load.
 func (e *Engine) Load() Load {
-	load := Load{Peers: len(e.peers), Credit: e.destinations.granted}
+	load := Load{Peers: len(e.peers), Credit: e.destinations.granted + e.loopback.destinations.granted}
 	for _, peer := range e.peers {
 		load.Streams += peer.count
 	}

@@ -61,8 +61,11 @@ func (p *Peer) retune(now int64) {
 	e.retune(now)
 	m := e.measured
 	m.Lateness = max(m.Lateness, p.theirs.lateness)
+	if !p.onLink() {
+		m.Queue = maxSlack
+	}
 	if r := &p.paths.rtt; r.measured() {
-		m.RTT = e.p.dataRTT(r.base)
+		m.RTT = p.link.dataRTT(r.base)
 	} else {
 		*r = newRoundTrip(m.RTT)
 	}
@@ -75,7 +78,7 @@ func (p *Peer) retune(now int64) {
 // resize works out the sizes that suit both ends and the path between them.
 func (p *Peer) resize(now int64) {
 	own, t := &p.e.p, &p.tuning
-	link := own.Link
+	link := *p.link
 	link.Rate = p.rate()
 	*t = own.tune(link, p.measured)
 	p.mss = min(min(own.MSS, p.theirs.mss)-p.extraHeader(), p.hole.mss(own))
@@ -93,14 +96,14 @@ func (p *Peer) resize(now int64) {
 }
 
 // rate returns that of the slower of the two hosts' links.
-func (p *Peer) rate() int64 { return min(p.e.p.Rate, cmp.Or(p.theirs.rate, math.MaxInt64)) }
+func (p *Peer) rate() int64 { return min(p.link.Rate, cmp.Or(p.theirs.rate, math.MaxInt64)) }
 
 // free returns the free tokens of a short flow to the peer.
 func (p *Peer) free() int { return min(p.tuning.FreeBytes, p.theirs.free) }
 
 // freeOffer returns the most free tokens that the peer's flows may use. One packet always may.
 func (p *Peer) freeOffer() int {
-	if bound := int(p.e.destinations.downlink.free.bytes); bound < maxFree {
+	if bound := int(p.destinations.downlink.free.bytes); bound < maxFree {
 		return max(bound/p.mss, 1) * p.mss
 	}
 	return maxFree
@@ -109,7 +112,7 @@ func (p *Peer) freeOffer() int {
 func (p *Peer) report() wire.Report {
 	e := p.e
 	return wire.Report{
-		Rate:     uint32(min(max(e.p.Rate/1000, 1), math.MaxUint32)),
+		Rate:     uint32(min(max(p.link.Rate/1000, 1), math.MaxUint32)),
 		Lateness: uint32(min(e.measured.Lateness, math.MaxUint32)),
 		Free:     uint32(p.freeOffer()),
 	}

@@ -20,6 +20,8 @@ const (
 	// MinMTU is what any path is assumed to carry.
 	MinMTU = 1280
 
+	// loopbackRate stands for the rate between one host's programs, in bits a second. It is more than a processor can copy.
+	loopbackRate = 200e9
 	// ethernetOverhead is a frame's header, checksum, preamble and gap.
 	ethernetOverhead = 38
 	// expectedRTT stands for the round trip until the first echo.
@@ -53,8 +55,14 @@ func (h Host) Link() engine.Link {
 		Overhead: ethernetOverhead + headers, IPv6Extra: extra, StateSize: wire.StateSize,
 		ControlSize: ethernetOverhead + headers + extra - wire.DataSize + token.EncodedSize(),
 		MaxBatch:    messages * min(udp.MaxMessage/(h.MTU-outer), udp.MaxSegments) * (h.MTU - headers),
-		Buffer:      h.Buffer,
-		RTT:         int64(expectedRTT), Jitter: int64(leastLateness),
+		WholeTokens: messages > 1, Buffer: h.Buffer,
+		RTT: int64(expectedRTT), Jitter: int64(leastLateness),
 		BatchTime: min(max(pacing.Time(h.Rate, batchBytes), int64(minBatchTime)), int64(maxBatchTime)),
 	}
+}
+
+// Loopback describes the way from the agent to itself. Those flows leave half of the socket's buffer to the link's.
+func (h Host) Loopback() engine.Link {
+	h.Rate, h.Buffer = loopbackRate, h.Buffer/2
+	return h.Link()
 }
