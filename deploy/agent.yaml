@@ -29,6 +29,7 @@ version: 1
 # spray: adaptive           # or blind, off
 # paths: 16
 # busy_poll: 50us           # 0s: never poll
+# nice: -15                 # 0: leave the scheduling priority alone
 # controller: 10.0.0.9:7471 # default: none; see `phost controller`
 # workers: 1                # cores for encrypting and sending
 

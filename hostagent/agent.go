@@ -19,6 +19,7 @@ import (
 	"github.com/phost-transport/phost/hostagent/client"
 	"github.com/phost-transport/phost/hostagent/internal/device"
 	"github.com/phost-transport/phost/hostagent/internal/ratelog"
+	"github.com/phost-transport/phost/hostagent/internal/sched"
 	"github.com/phost-transport/phost/hostagent/internal/settings"
 	"github.com/phost-transport/phost/internal/linux/netif"
 	"github.com/phost-transport/phost/internal/linux/udp"
@@ -30,6 +31,7 @@ type Agent struct {
 	loop      *loop
 	socket    *udp.Conn
 	device    *device.Watcher
+	priority  *sched.Priority // nil unless the agent is standalone
 	client    *client.Client
 	log       *ratelog.Logger
 	logLevel  slog.LevelVar
@@ -66,6 +68,9 @@ func (a *Agent) Reload(c Config) error {
 	}
 	if err := a.apply(set); err != nil {
 		return err
+	}
+	if a.priority != nil {
+		a.priority.Configure(set.WantedNice())
 	}
 	a.device.Configure(set.Device())
 	_ = a.device.Inspect() // a failure is logged, and tried again later

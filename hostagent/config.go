@@ -43,6 +43,7 @@ type Config struct {
 	Spray      string             `yaml:"spray"`
 	Paths      int                `yaml:"paths"`
 	BusyPoll   *time.Duration     `yaml:"busy_poll"` // 0 turns it off
+	Nice       *int               `yaml:"nice"`      // of a Standalone agent; 0 leaves its priority alone
 	Workers    int                `yaml:"workers"`
 	Controller string             `yaml:"controller"` // its address or name, and perhaps a port
 
@@ -56,8 +57,8 @@ type Config struct {
 	PeerTimeout time.Duration   `yaml:"peer_timeout"`
 	Drain       time.Duration   `yaml:"drain"` // the longest that Shutdown waits
 
-	// Standalone says that the agent has the process to itself. It then keeps
-	// a processor while there is traffic, which wakes it sooner.
+	// Standalone says that the agent has the process to itself. It then keeps a processor while
+	// there is traffic, chooses where its loop runs, and raises the process's priority.
 	Standalone bool `yaml:"-"`
 	// Logger takes the place of one that writes to standard error at LogLevel.
 	Logger *slog.Logger `yaml:"-"`
@@ -146,6 +147,6 @@ func (c Config) input() settings.Input {
 		IdleReset: c.IdleReset, Spray: c.Spray, Paths: c.Paths, BusyPoll: c.BusyPoll, Workers: c.Workers, Controller: c.Controller,
 		KeyFile: c.KeyFile, Peers: c.Peers, Users: users, Limits: settings.Limits(c.Limits), PeerTimeout: c.PeerTimeout, Drain: c.Drain,
 		CarryTo: c.CarryTo, CarryPorts: c.CarryPorts,
-		Standalone: c.Standalone,
+		Nice: c.Nice, Standalone: c.Standalone,
 	}
 }

@@ -41,6 +41,7 @@ func TestPartsImportOnlyWhatTheyMayKnow(t *testing.T) {
 		"carrying":       append([]string{parts + "local", "internal/engine"}, network...),
 		"device":         everything,
 		"shm":            everything,
+		"sched":          everything,
 		"spin":           everything,
 		"clock":          everything,
 		"ratelog":        everything,

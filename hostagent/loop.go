@@ -13,7 +13,7 @@ import (
 	"github.com/phost-transport/phost/hostagent/internal/datapath"
 	"github.com/phost-transport/phost/hostagent/internal/local"
 	"github.com/phost-transport/phost/hostagent/internal/monitor"
-	"github.com/phost-transport/phost/hostagent/internal/spin"
+	"github.com/phost-transport/phost/hostagent/internal/sched"
 	"github.com/phost-transport/phost/internal/engine"
 	"github.com/phost-transport/phost/internal/linux/busypoll"
 	"github.com/phost-transport/phost/internal/linux/udp"
@@ -26,9 +26,6 @@ const (
 	controllerID = networkID - 1
 	carrierID    = controllerID - 1 // and all below it
 )
-
-// maxPollGap is how long the loop may serve clients without looking for packets.
-const maxPollGap = 20_000
 
 // loop drives the engine and the parts around it. Its lock guards them all,
 // and whoever holds it may take a turn.
@@ -54,7 +51,8 @@ type loop struct {
 	polledAt int64 // when the network was last looked at while busy polling
 	deadline int64 // of the next turn
 	timerAt  int64
-	spinner  spin.Spinner // belongs to the loop's goroutine
+	daemon   daemonPolling
+	follower sched.Follower // belongs to the loop's goroutine
 	caller   callerPolling
 	stopped  bool
 }
@@ -70,27 +68,41 @@ func (l *loop) Unlock() { l.mu.Unlock() }
 
 // run is the loop's goroutine.
 func (l *loop) run() {
-	for events := l.poller.Wait(); ; {
+	thread := new(sched.OSThread)
+	defer thread.Close()
+	l.follower.Thread = thread
+	defer l.follower.Release()
+	for events, sleptAt := l.poller.Wait(), int64(0); ; {
 		l.carrier.Serve(events)
 		l.Lock()
 		if l.stopped {
 			l.Unlock()
 			return
 		}
+		if sleptAt != engine.Never {
+			l.follower.Slept(l.clock.Now - sleptAt)
+			sleptAt = engine.Never
+		}
 		l.notice(events)
 		l.expireCallerPolling()
 		more := l.turn() && !l.caller.active
 		more = l.relayCarried() || more
-		if !more && l.standalone && l.busyPoll > 0 && l.spinner.Worthwhile() {
-			if events, more = l.spin(); more {
+		if l.standalone && l.follower.Due(l.clock.Now) {
+			l.follower.Review(l.clock.Now, l.programs.BusiestCPU())
+		}
+		if !more && l.standalone && l.busyPoll > 0 && l.daemon.spinner.Worthwhile() {
+			if events, more = l.poll(); more {
 				l.Unlock()
 				continue
 			}
 		}
-		idle, standalone := !more && l.sleep(), l.standalone
+		if at, set := l.follower.Deadline(); set && !more && at < l.timerAt {
+			l.setTimer(min(at, l.deadline))
+		}
+		idle, standalone, now := !more && l.sleep(), l.standalone, l.clock.Now
 		l.Unlock()
 		if idle {
-			events = l.poller.Wait()
+			events, sleptAt = l.poller.Wait(), now
 			continue
 		}
 		if !standalone {
@@ -100,30 +112,7 @@ func (l *loop) run() {
 	}
 }
 
-// spin waits briefly for work without sleeping, and with the loop unlocked meanwhile.
-func (l *loop) spin() (events []unix.EpollEvent, due bool) {
-	limit := l.busyPoll
-	l.Unlock()
-	found := l.spinner.Spin(limit, func() (done, busy bool) {
-		l.Lock()
-		done = l.programs.Waiting() || l.due()
-		check := !done || l.pollOverdue() // a client is served first, but cannot keep the network waiting
-		if check {
-			l.polledAt = l.clock.Now
-		}
-		l.Unlock()
-		if check {
-			events = l.poller.Check()
-		}
-		return done || len(events) > 0, false
-	})
-	l.Lock()
-	return events, found || l.stopped || l.due()
-}
-
 func (l *loop) due() bool { return l.deadline-busypoll.Soon <= l.clock.Now }
-
-func (l *loop) pollOverdue() bool { return l.clock.Now-l.polledAt > maxPollGap }
 
 func (l *loop) notice(events []unix.EpollEvent) {
 	for _, event := range events {
@@ -136,7 +125,7 @@ func (l *loop) notice(events []unix.EpollEvent) {
 			l.timerAt = engine.Never
 		default:
 			if event.Fd >= 0 {
-				l.programs.Readable(event.Fd)
+				l.programs.Readable(event.Fd, udp.HungUp(event))
 			}
 		}
 	}
@@ -154,6 +143,7 @@ func (l *loop) turn() (more bool) {
 	l.controller.Send()
 	nextReport := l.programs.Report()
 	l.clock.Tick()
+	l.engine.PostponeTimers()
 	l.deadline = min(l.engine.Deadline(l.clock.Now), l.datapath.Deadline(), nextReport)
 	if n := l.engine.Stats.Associations; n != l.associations {
 		l.associations = n

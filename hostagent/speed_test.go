@@ -3,10 +3,15 @@ package hostagent
 import (
 	"errors"
 	"io"
+	"net"
+	"os"
+	"sync"
 	"testing"
 	"time"
 
+	"github.com/phost-transport/phost/hostagent/internal/shm"
 	"github.com/phost-transport/phost/internal/seal"
+	"github.com/phost-transport/phost/internal/status"
 	"github.com/phost-transport/phost/internal/test/testkit"
 )
 
@@ -91,4 +96,49 @@ func TestReaderOfALongFlowIsWokenByTime(t *testing.T) {
 	if reads < 8 {
 		t.Errorf("%d bytes came in %d reads", 2*wakeBytes, reads)
 	}
+}
+
+// At the link's rate this flow would outlast the test's patience many times.
+func TestFlowsWithinAHostAreNotPaced(t *testing.T) {
+	a, b := pair(t, Config{LinkRate: "1mbit"})
+	remote, _ := connect(a, b)
+	go func() { _, _ = remote.Write(make([]byte, 8<<20)) }()
+	transfer(a, a, 64<<20)
+	if got := status.Sum(b.counted().ReceivedBytes); got > 4<<20 {
+		t.Errorf("the link's own flow carried %d bytes meanwhile", got)
+	}
+}
+
+// There are more readers than wait sockets, so they sleep in every way, and are evicted.
+func TestEveryReaderIsWokenByDataDeadlinesAndClose(t *testing.T) {
+	a, b := pair(t, Config{BusyPoll: new(time.Duration(0))})
+	var running sync.WaitGroup
+	for i := range 3 * shm.WaitSockets {
+		from, to := connect(a, b)
+		running.Go(func() { _, _ = io.Copy(to, to) })
+		running.Go(func() {
+			p := make([]byte, 1)
+			for round := range 400 {
+				_, err := from.Write(p)
+				if err == nil {
+					_, err = from.Read(p)
+				}
+				if err != nil {
+					t.Errorf("stream %d, round %d: %v", i, round, err)
+					break
+				}
+				if round%100 == i {
+					time.Sleep(15 * time.Millisecond)
+				}
+			}
+			time.AfterFunc(time.Millisecond, func() { _ = from.SetReadDeadline(time.Now().Add(time.Millisecond)) })
+			_, late := from.Read(p)
+			_ = from.SetReadDeadline(time.Now().Add(patience))
+			time.AfterFunc(time.Millisecond, func() { from.Close() })
+			if _, closed := from.Read(p); !errors.Is(late, os.ErrDeadlineExceeded) || !errors.Is(closed, net.ErrClosed) {
+				t.Errorf("stream %d: reads ended with %v and %v", i, late, closed)
+			}
+		})
+	}
+	running.Wait()
 }

@@ -19,6 +19,7 @@ import (
 	"github.com/phost-transport/phost/hostagent/internal/local"
 	"github.com/phost-transport/phost/hostagent/internal/monitor"
 	"github.com/phost-transport/phost/hostagent/internal/ratelog"
+	"github.com/phost-transport/phost/hostagent/internal/sched"
 	"github.com/phost-transport/phost/hostagent/internal/settings"
 	"github.com/phost-transport/phost/internal/engine"
 	"github.com/phost-transport/phost/internal/linux/netif"
@@ -42,7 +43,7 @@ func Start(c Config) (*Agent, error) {
 	a.log = ratelog.New(c.Logger, a.loop.clock)
 	a.ctx, a.cancel = context.WithCancel(context.Background())
 	a.close = sync.OnceValue(a.stop)
-	for _, open := range []func(*settings.Settings) error{a.openLoop, a.openDevice, a.openController, a.openMetrics, a.openCarrier, a.openSocket} {
+	for _, open := range []func(*settings.Settings) error{a.openPriority, a.openLoop, a.openDevice, a.openController, a.openMetrics, a.openCarrier, a.openSocket} {
 		if err := open(set); err != nil {
 			return nil, errors.Join(err, a.Close())
 		}
@@ -60,6 +61,15 @@ func (a *Agent) onClose(f func()) {
 		f()
 		return nil
 	})
+}
+
+func (a *Agent) openPriority(set *settings.Settings) error {
+	if set.Standalone {
+		a.priority = sched.NewPriority()
+		a.priority.Configure(set.WantedNice())
+		a.running.Go(func() { a.priority.Run(a.ctx) })
+	}
+	return nil
 }
 
 // listenUDP is replaced by tests that want the buffers of another kernel.

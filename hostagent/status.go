@@ -28,7 +28,13 @@ func (a *Agent) snapshot(lists bool) *monitor.Snapshot {
 	return s
 }
 
-func (a *Agent) status(lists bool) *status.Status { return a.snapshot(lists).Status() }
+func (a *Agent) status(lists bool) *status.Status {
+	s := a.snapshot(lists).Status()
+	if a.priority != nil {
+		s.Scheduling = new(a.priority.Status())
+	}
+	return s
+}
 
 func (a *Agent) notReady() string {
 	if a.loop.programs.Draining() {

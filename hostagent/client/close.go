@@ -93,6 +93,9 @@ func (c *stream) shut(op shm.Op) {
 	if !c.dialled() {
 		c.s.ports.free(c.remote)
 	}
+	if c.writingOut && c.s.err == nil && c.s.end.Revision() >= shm.KeepRevision {
+		c.s.push(shm.Op{Kind: shm.OpKeep, ID: c.id, Flag: 1})
+	}
 	c.s.push(op)
 	c.wakeReader()
 	c.wakeWriters()

@@ -4,6 +4,7 @@ import (
 	"context"
 	"io"
 	"net"
+	"time"
 
 	"github.com/phost-transport/phost/hostagent/internal/shm"
 )
@@ -12,28 +13,48 @@ import (
 // space. Until then it finds out when it next wakes for its own reasons.
 const tellBytes = shm.StreamBuffer / 8
 
+// answerSpins is how many times as long a caller spins for its answer, which passes an agent four times.
+const answerSpins = 3
+
+// endOfStream is io.EOF from the stream itself.
+type endOfStream struct{ error }
+
 func (c *stream) readInto(p []byte) (int, error) {
+	if len(p) == 0 {
+		c.s.mu.Lock()
+		defer c.s.mu.Unlock()
+		return 0, c.opError("read", c.usable(c.readDeadline))
+	}
+	// A server that has answered reads again. A read of one byte, such as net/http
+	// makes while a handler runs, only watches for the end, and says nothing of that.
+	n, err := c.readWith(len(p) > 1, func() (int, error) { return c.copyOut(p) })
+	if _, ended := err.(endOfStream); ended { //nolint:errorlint // it is never wrapped
+		return 0, io.EOF
+	}
+	return n, err
+}
+
+// readWith waits until bytes have arrived, and calls take, which must unlock the session.
+func (c *stream) readWith(forMore bool, take func() (int, error)) (int, error) {
 	c.readMu.Lock()
 	defer c.readMu.Unlock()
 	s := c.s
 	s.mu.Lock()
 	written := c.written
 	err := c.usable(c.readDeadline)
-	for ; err == nil && len(p) > 0; err = c.usable(c.readDeadline) {
+	for ; err == nil; err = c.usable(c.readDeadline) {
 		if s.poll(); c.read < c.inbound.End() {
-			return c.copyOut(p)
+			return take()
 		}
 		if c.readErr != nil {
 			err = report(&c.readErr)
 			break
 		}
-		// A server that has answered reads again. A read of one byte, such as net/http
-		// makes while a handler runs, only watches for the end, and says nothing of that.
-		c.awaitData(len(p) > 1 && c.written == written)
+		c.awaitData(forMore && c.written == written)
 	}
 	s.unlock(false)
-	if err == io.EOF { //nolint:errorlint // Read must return it bare
-		return 0, io.EOF
+	if err == io.EOF { //nolint:errorlint // only a bare one is a clean end
+		return 0, endOfStream{io.EOF}
 	}
 	return 0, c.opError("read", err)
 }
@@ -42,18 +63,26 @@ func (c *stream) readReady() bool { return c.read < c.inbound.End() || c.readErr
 
 // awaitData waits, with the session unlocked, until Read may have something to return.
 func (c *stream) awaitData(afterWrites bool) {
-	c.askForData(afterWrites)
-	if deadline := c.readDeadline; !c.readReady() {
-		c.s.unlock(false)
-		sleep(context.Background(), c.readable, deadline)
-		c.s.mu.Lock()
+	if c.askForData(afterWrites); c.readReady() || c.usable(c.readDeadline) != nil {
+		return
 	}
+	if c.s.sleepOnSocket(&c.reader, c.id, c.readDeadline) {
+		return
+	}
+	deadline := c.readDeadline
+	c.s.unlock(false)
+	sleep(context.Background(), c.readable, deadline)
+	c.s.mu.Lock()
 }
 
 // askForData spins briefly, and if nothing comes, has the agent wake the reader when something does.
 func (c *stream) askForData(afterWrites bool) {
 	s := c.s
-	if !s.spin(false, c.readReady) && s.err == nil {
+	times := time.Duration(1)
+	if c.dialled() && c.written > c.answered {
+		times = answerSpins
+	}
+	if !s.spin(times, false, c.readReady) && s.err == nil {
 		op := shm.Op{Kind: shm.OpWait, ID: c.id, N: c.read}
 		if afterWrites {
 			op.Flag = 1
@@ -80,22 +109,33 @@ func (c *stream) Readable(resume func()) (n int, ready bool) {
 }
 
 func (c *stream) wakeReader() {
-	signal(c.readable)
+	if !c.reader.wake() {
+		signal(c.readable)
+	}
 	c.resumeRelay()
 }
 
-// copyOut reads bytes that have arrived, and unlocks the session.
-func (c *stream) copyOut(p []byte) (int, error) {
-	s := c.s
-	pieces, n := make([][]byte, 0, 32), 0
-	for n < len(p) && c.read+int64(n) < c.inbound.End() && len(pieces) < cap(pieces) {
+// maxPieces is how many separate parts of the agent's area one read takes.
+const maxPieces = 32
+
+// unread appends up to limit of the bytes that have arrived to pieces.
+func (c *stream) unread(pieces [][]byte, limit int) [][]byte {
+	for n := 0; n < limit && c.read+int64(n) < c.inbound.End() && len(pieces) < maxPieces; {
 		piece := c.inbound.At(c.read + int64(n))
-		pieces, n = append(pieces, piece), min(n+len(piece), len(p))
+		size := min(len(piece), limit-n)
+		pieces, n = append(pieces, piece[:size:size]), n+size
 	}
+	return pieces
+}
+
+// copyOut reads bytes that have arrived, and unlocks the session.
+func (c *stream) copyOut(p []byte) (n int, err error) {
+	s := c.s
+	pieces := c.unread(make([][]byte, 0, maxPieces), len(p))
 	s.users++
 	s.mu.Unlock()
 	for _, piece := range pieces {
-		p = p[copy(p, piece):]
+		n += copy(p[n:], piece)
 	}
 	s.mu.Lock()
 	s.release()
@@ -103,6 +143,14 @@ func (c *stream) copyOut(p []byte) (int, error) {
 		s.unlock(false)
 		return 0, c.opError("read", net.ErrClosed)
 	}
+	c.consume(n)
+	return n, nil
+}
+
+// consume tells the agent of bytes that were read, and unlocks the session.
+func (c *stream) consume(n int) {
+	s := c.s
+	s.copied(n)
 	c.read += int64(n)
 	c.inbound.Drop(c.read)
 	s.push(shm.Op{Kind: shm.OpRead, ID: c.id, N: c.read})
@@ -112,13 +160,12 @@ func (c *stream) copyOut(p []byte) (int, error) {
 		c.told = c.read
 	}
 	s.unlock(urgent)
-	return n, nil
 }
 
 func (c *stream) receive(op *shm.Op) {
 	if b := c.s.end.Bytes(op); b != nil {
 		c.inbound.Append(b)
-		c.tight = op.Flag != 0
+		c.tight, c.answered = op.Flag != 0, c.written
 		c.wakeReader()
 	}
 }

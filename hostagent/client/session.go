@@ -17,27 +17,32 @@ const linger = 250 * time.Millisecond
 // session is the streams and listeners that share one mapping with the agent.
 // Its lock guards all their state, and is held neither while copying payload nor while notifying.
 type session struct {
-	mu         sync.Mutex
-	memory     *shm.Memory // nil once it is released
-	end        *shm.End
-	notifier   shm.Notifier
-	streams    map[uint64]*stream
-	listeners  map[uint64]*binding
-	parties    map[netip.AddrPort]*party
-	budgeted   int // of all parties
-	ports      remotePorts
-	closing    closing
-	lastID     uint64
-	users      int // open streams and listeners, and copies under way
-	usedAt     time.Time
-	idle       *time.Timer
-	idleArmed  bool
-	trimmer    *time.Timer // nil while there is nothing to trim
-	spinner    spin.Spinner
-	spinning   bool
-	owesNotify bool          // the agent must be notified at the next chance
-	moved      chan struct{} // closed when Ops leave the backlog
-	err        error
+	mu          sync.Mutex
+	memory      *shm.Memory // nil once it is released
+	end         *shm.End
+	notifier    shm.Notifier
+	streams     map[uint64]*stream
+	listeners   map[uint64]*binding
+	parties     map[netip.AddrPort]*party
+	budgeted    int // of all parties
+	ports       remotePorts
+	closing     closing
+	lastID      uint64
+	runs        int // that ReadFrom has taken
+	users       int // open streams and listeners, and copies under way
+	usedAt      time.Time
+	idle        *time.Timer
+	idleArmed   bool
+	trimmer     *time.Timer // nil while there is nothing to trim
+	waitSockets []*waitSocket
+	wokenAt     time.Time // when one last woke its waiter, until a goroutine yields
+	evictedAt   time.Time // when a waiter last had to give one up
+	copiesLeft  int       // until the agent is told the processor
+	spinner     spin.Spinner
+	spinning    bool
+	owesNotify  bool          // the agent must be notified at the next chance
+	moved       chan struct{} // closed when Ops leave the backlog
+	err         error
 }
 
 func newSession() *session {

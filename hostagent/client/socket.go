@@ -34,28 +34,27 @@ func (c *Client) socket() string {
 	return path
 }
 
-// request connects to the agent and makes a request. It returns the
-// descriptor that came with the answer, or -1.
-func request(ctx context.Context, path string, kind wire.Kind, answer any) (*net.UnixConn, int, error) {
+// request connects to the agent and makes a request. It returns the descriptors that came with the answer.
+func request(ctx context.Context, path string, kind wire.Kind, answer any) (*net.UnixConn, []int, error) {
 	if err := shm.CheckSharedDir(path); err != nil {
-		return nil, -1, err
+		return nil, nil, err
 	}
 	dialed, err := new(net.Dialer).DialContext(ctx, "unix", path)
 	switch {
 	case errors.Is(err, fs.ErrPermission):
-		return nil, -1, fmt.Errorf("may not use the agent at %s: join the group in its socket_group setting: %w", path, fs.ErrPermission)
+		return nil, nil, fmt.Errorf("may not use the agent at %s: join the group in its socket_group setting: %w", path, fs.ErrPermission)
 	case ctx.Err() != nil && err != nil:
-		return nil, -1, ctx.Err()
+		return nil, nil, ctx.Err()
 	case errors.Is(err, syscall.EMFILE):
-		return nil, -1, errDescriptors
+		return nil, nil, errDescriptors
 	case err != nil:
 		err = fmt.Errorf("%w at %s (%w): start one with 'phost agent', or name its socket with --socket or PHOST_SOCKET", ErrNoAgent, path, errors.Unwrap(errors.Unwrap(err)))
-		return nil, -1, withErrno(err, syscall.ECONNREFUSED)
+		return nil, nil, withErrno(err, syscall.ECONNREFUSED)
 	}
 	conn := dialed.(*net.UnixConn)
 	_ = conn.SetDeadline(time.Now().Add(answerTimeout))
 	stop := context.AfterFunc(ctx, func() { conn.Close() })
-	fd, err := exchange(conn, kind, answer)
+	fds, err := exchange(conn, kind, answer)
 	if !stop() {
 		err = ctx.Err()
 	} else if _, refused := errors.AsType[wire.Code](err); err != nil && !refused {
@@ -63,42 +62,48 @@ func request(ctx context.Context, path string, kind wire.Kind, answer any) (*net
 	}
 	if err != nil {
 		conn.Close()
-		unix.Close(fd)
-		return nil, -1, err
+		closeAll(fds)
+		return nil, nil, err
 	}
-	return conn, fd, conn.SetDeadline(time.Time{})
+	return conn, fds, conn.SetDeadline(time.Time{})
 }
 
-func exchange(conn *net.UnixConn, kind wire.Kind, answer any) (fd int, err error) {
+func closeAll(fds []int) {
+	for _, fd := range fds {
+		unix.Close(fd)
+	}
+}
+
+func exchange(conn *net.UnixConn, kind wire.Kind, answer any) (fds []int, err error) {
 	// An agent that refuses may hang up before this arrives, and its reason can still be read.
-	_, _ = conn.Write(shm.Frame(kind, shm.Body{Version: wire.LocalVersion}))
-	r := &fdReader{conn, -1}
+	_, _ = conn.Write(shm.Frame(kind, shm.Body{Version: wire.LocalVersion, Revision: shm.Revision}))
+	r := &fdReader{conn: conn}
 	reply, size, err := shm.ReadHeader(r)
 	if err != nil {
-		return r.fd, err
+		return r.fds, err
 	}
 	if reply == wire.KindOK {
-		return r.fd, shm.ReadJSON(conn, size, answer)
+		return r.fds, shm.ReadJSON(conn, size, answer)
 	}
 	var refusal shm.Body
 	if err := shm.ReadJSON(conn, size, &refusal); err != nil {
-		return r.fd, err
+		return r.fds, err
 	}
-	return r.fd, refusal.Err()
+	return r.fds, refusal.Err()
 }
 
-// fdReader keeps a descriptor that arrives with the bytes.
+// fdReader keeps the descriptors that arrive with the bytes.
 type fdReader struct {
 	conn *net.UnixConn
-	fd   int
+	fds  []int
 }
 
 func (r *fdReader) Read(b []byte) (int, error) {
-	control := make([]byte, unix.CmsgSpace(4))
+	control := make([]byte, unix.CmsgSpace(4*(1+shm.WaitSockets)))
 	n, controlLen, _, _, err := r.conn.ReadMsgUnix(b, control)
 	if messages, _ := unix.ParseSocketControlMessage(control[:controlLen]); len(messages) > 0 {
 		if fds, _ := unix.ParseUnixRights(&messages[0]); len(fds) > 0 {
-			r.fd = fds[0]
+			r.fds = fds
 		}
 	}
 	if n <= 0 && err == nil {
@@ -113,7 +118,7 @@ type socketNotifier struct {
 	raw  syscall.RawConn
 }
 
-func (b *socketNotifier) Notify() { _ = b.raw.Control(shm.NotifySocket) }
+func (b *socketNotifier) Notify() { _ = b.raw.Control(func(fd uintptr) { shm.NotifySocket(fd) }) }
 
 func (b *socketNotifier) Close() { b.conn.Close() }
 
@@ -145,16 +150,17 @@ func (c *Client) connect(ctx context.Context) (*session, error) {
 		s.start(memory, notifier)
 		return s, nil
 	}
-	conn, fd, err := request(ctx, c.socket(), wire.KindShare, &shm.Body{})
+	conn, fds, err := request(ctx, c.socket(), wire.KindShare, &shm.Body{})
 	if err != nil {
 		return nil, err
 	}
-	if fd < 0 { // the kernel drops one that finds no room
+	if len(fds) == 0 { // the kernel drops one that finds no room
 		conn.Close()
 		return nil, errDescriptors
 	}
-	memory, err := shm.Map(fd)
-	if unix.Close(fd); err != nil {
+	memory, err := shm.Map(fds[0])
+	if unix.Close(fds[0]); err != nil {
+		closeAll(fds[1:])
 		conn.Close()
 		return nil, err
 	}
@@ -162,6 +168,9 @@ func (c *Client) connect(ctx context.Context) (*session, error) {
 	notifier.raw, _ = conn.SyscallConn() // fails only for a closed connection
 	s.mu.Lock()
 	s.start(memory, notifier)
+	for _, fd := range fds[1:] {
+		s.addWaitSocket(fd)
+	}
 	go func() {
 		notifier.listen(func() {
 			if s.drain() {
@@ -170,6 +179,9 @@ func (c *Client) connect(ctx context.Context) (*session, error) {
 		})
 		s.lose(errAgentGone)
 		conn.Close()
+		for _, w := range s.waitSockets {
+			w.file.Close()
+		}
 	}()
 	return s, nil
 }

@@ -27,13 +27,17 @@ type stream struct {
 
 	readMu       sync.Mutex // one Read at a time
 	readable     chan struct{}
+	reader       waiter
 	readDeadline time.Time
 	inbound      shm.Extents
 	read, told   int64 // told: as last made sure that the agent knows
+	answered     int64 // what had been written when data last came
+	writingOut   bool  // WriteTo's writer has some of the unread bytes
 	tight        bool  // the agent is short of buffer space
 	readErr      error
 
 	writeMu          sync.Mutex // one Write at a time
+	writer           waiter
 	progress         chan struct{}
 	news             uint32 // counts the times that writers were woken
 	writeDeadline    time.Time

@@ -2,19 +2,24 @@ package client
 
 import (
 	"context"
+	"runtime"
 	"time"
 
 	"github.com/phost-transport/phost/hostagent/internal/shm"
 )
 
-// spin waits briefly for done without sleeping, and reports whether it came.
+// maxUnpolled is how long a goroutine that a wait socket woke may go on to spin. It has taken
+// the thread that waited for the program's sockets and timers, and Go starts another only if it yields.
+const maxUnpolled = 40 * time.Microsecond
+
+// spin waits for done without sleeping, for some multiple of the agent's limit, and reports whether it came.
 // One goroutine at a time may; with an embedded agent it runs the agent's loop.
 // If urgent, it first notifies for what was pushed. The session is unlocked meanwhile, but not for done.
-func (s *session) spin(urgent bool, done func() bool) (came bool) {
+func (s *session) spin(times time.Duration, urgent bool, done func() bool) (came bool) {
 	if s.err != nil || s.spinning || s.end.SpinLimit() == 0 || !s.spinner.Worthwhile() {
 		return false
 	}
-	limit := s.end.SpinLimit()
+	limit := times * s.end.SpinLimit()
 	s.spinning = true
 	s.end.Wake()
 	s.unlock(urgent)
@@ -22,9 +27,16 @@ func (s *session) spin(urgent bool, done func() bool) (came bool) {
 	came = s.spinner.Spin(limit, func() (came, busy bool) {
 		busy = embedded && loop.Turn()
 		s.mu.Lock()
-		defer s.unlock(false)
 		s.poll()
-		return s.err != nil || done(), busy
+		came = s.err != nil || done()
+		yield := !came && !s.wokenAt.IsZero() && time.Since(s.wokenAt) > maxUnpolled
+		if yield {
+			s.wokenAt = time.Time{}
+		}
+		if s.unlock(false); yield {
+			runtime.Gosched()
+		}
+		return came, busy
 	})
 	if embedded {
 		loop.Leave(came)

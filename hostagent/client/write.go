@@ -32,13 +32,16 @@ func (c *stream) announce(n int64, options []Option) error {
 }
 
 // write writes p, and if last, ends the stream in the same breath.
-func (c *stream) write(p []byte, last bool) (n int, err error) {
+func (c *stream) write(p []byte, last bool) (n int, err error) { return c.writeFrom(p, nil, last) }
+
+// writeFrom is write for bytes that lie in a run, unless that is nil.
+func (c *stream) writeFrom(p []byte, run *shm.Run, last bool) (n int, err error) {
 	c.writeMu.Lock()
 	defer c.writeMu.Unlock()
 	s := c.s
 	s.mu.Lock()
 	c.writing = true
-	n, err = c.writeAll(p)
+	n, err = c.writeAll(p, run)
 	if err == nil && !last {
 		err = c.handOverWrite()
 	}
@@ -52,7 +55,7 @@ func (c *stream) write(p []byte, last bool) (n int, err error) {
 	return n, c.opError("write", err)
 }
 
-func (c *stream) writeAll(p []byte) (n int, err error) {
+func (c *stream) writeAll(p []byte, run *shm.Run) (n int, err error) {
 	s := c.s
 	for {
 		s.poll() // ACKs that nobody waited for free blocks too
@@ -63,7 +66,7 @@ func (c *stream) writeAll(p []byte) (n int, err error) {
 			c.await(context.Background(), c.acked+(c.written-c.acked+3)/4)
 			continue
 		}
-		copied, err := c.copyIn(p[n:])
+		copied, err := c.put(p[n:], run)
 		if n += copied; err != nil || n == len(p) {
 			return n, err
 		}
@@ -80,6 +83,20 @@ func (c *stream) writable(deadline time.Time) error {
 		return errEnded
 	}
 	return report(&c.writeErr)
+}
+
+// put adds some of p to the stream, with no copy if it can.
+func (c *stream) put(p []byte, run *shm.Run) (int, error) {
+	if run == nil {
+		return c.copyIn(p)
+	}
+	if n := c.adopt(p, run); n > 0 {
+		return n, nil
+	}
+	if rest := shm.BlockSize - int(c.written%shm.BlockSize); c.alignedWith(p) && rest < len(p) {
+		p = p[:rest] // the blocks after this one can be adopted
+	}
+	return c.copyIn(p)
 }
 
 // copyIn copies what fits of p into shared memory, with the session unlocked meanwhile.
@@ -123,6 +140,7 @@ func (c *stream) copyIn(p []byte) (n int, err error) {
 	for i, piece := range pieces[:count] {
 		s.push(shm.Op{Kind: shm.OpWrite, ID: c.id, At: places[i], N: int64(len(piece))})
 	}
+	s.copied(n)
 	c.written += int64(n)
 	return n, nil
 }
@@ -135,7 +153,11 @@ func (c *stream) await(ctx context.Context, target int64) {
 
 // awaitNews sleeps, with the session unlocked, until writers are woken.
 func (c *stream) awaitNews(ctx context.Context) {
-	if news := c.news; c.s.spin(true, func() bool { return c.news != news }) {
+	if news := c.news; c.s.spin(1, true, func() bool { return c.news != news }) {
+		return
+	}
+	c.s.owesNotify = c.s.err == nil && c.s.publish(true)
+	if ctx.Done() == nil && c.s.sleepOnSocket(&c.writer, c.id|shm.Writer, c.writeDeadline) {
 		return
 	}
 	progress, deadline := onDemand(&c.progress), c.writeDeadline
@@ -147,6 +169,7 @@ func (c *stream) awaitNews(ctx context.Context) {
 func (c *stream) wakeWriters() {
 	c.news++
 	c.watcher.notifyOfRoom()
+	c.writer.wake()
 	broadcast(&c.progress)
 	if c.writing {
 		broadcast(&c.s.moved)

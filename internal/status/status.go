@@ -34,6 +34,9 @@ type Status struct {
 	// Carrying is nil if the agent has carried no ports since it started.
 	Carrying *Carrying `json:"carrying,omitempty"`
 
+	// Scheduling is nil if the agent is embedded in a program.
+	Scheduling *Scheduling `json:"scheduling,omitempty"`
+
 	// Measured is nil from an agent that measures nothing.
 	Measured *Measured `json:"measured,omitempty"`
 

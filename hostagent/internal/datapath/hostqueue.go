@@ -22,6 +22,9 @@ const (
 type hostQueue struct {
 	bytes int    // as last measured, and all that was sent since
 	paths uint64 // the sockets that may hold any
+	// last is the path of the latest long message. If that has left, so has all but a trifle.
+	last      uint8
+	lastBytes int
 	// stuck is the part that does not drain, such as packets to a neighbour that does not answer ARP. It holds nothing back.
 	stuck int
 
@@ -32,12 +35,16 @@ type hostQueue struct {
 
 func (q *hostQueue) add(path uint8, bytes int) {
 	q.bytes += bytes
-	q.paths |= 1 << path
+	if q.paths |= 1 << path; bytes >= q.lastBytes/2 {
+		q.last, q.lastBytes = path, bytes
+	}
 	q.stuck = max(q.stuck-bytes/stuckDecay, 0)
 }
 
 func (q *hostQueue) measure(socket Socket) {
-	q.bytes = 0
+	if q.bytes, q.lastBytes = 0, 0; q.stuck == 0 && q.least == 0 && socket.Queued(q.last) == 0 {
+		return
+	}
 	for rest := q.paths; rest != 0; rest &= rest - 1 {
 		path := uint8(bits.TrailingZeros64(rest))
 		queued := socket.Queued(path)

@@ -25,9 +25,9 @@ type Loop interface {
 	EndPoll(returning bool)
 }
 
-// Poller wakes the loop while a descriptor is readable. The loop then calls Readable with the id.
+// Poller wakes the loop each time that something arrives on a descriptor. The loop then calls Readable with the id.
 type Poller interface {
-	Add(fd int, id int32) error
+	AddEdges(fd int, id int32, events uint32) error
 	Remove(fd int)
 }
 
@@ -57,12 +57,14 @@ type Programs struct {
 	active    []*session // their rings are read on every turn, so they need not notify
 	listeners map[uint16]*listener
 	wakeups   wakeups
+	cpus      majority // of the requests
 
 	owners                 map[Credentials]*owner
 	peers                  map[netip.Addr]*peerAccount
 	pairs                  map[parties]*pair
 	total                  account
 	connections, lingering int // of all owners
+	waitSockets            int // of all sessions
 
 	closed            []closedStream
 	sweepAt, expireAt int64
@@ -90,9 +92,11 @@ func (p *Programs) Configure(set Settings) {
 }
 
 // Readable handles the poller's event for a session's socket.
-func (p *Programs) Readable(id int32) {
-	if s := p.bySocket[id]; s != nil {
-		s.answerSocket()
+func (p *Programs) Readable(id int32, hungUp bool) {
+	if s := p.bySocket[id]; s != nil && hungUp {
+		s.leave()
+	} else if s != nil {
+		s.notified()
 	}
 }
 
@@ -130,10 +134,21 @@ func (p *Programs) Waiting() bool {
 	return slices.ContainsFunc(p.active, func(s *session) bool { return !s.gone && s.end.Waiting() })
 }
 
+// Unread reports whether a client has yet to look at something that it was told.
+func (p *Programs) Unread() bool {
+	return slices.ContainsFunc(p.active, func(s *session) bool { return !s.gone && s.end.Unread() })
+}
+
+// Polled reports whether a client is busy polling for news.
+func (p *Programs) Polled() bool {
+	return slices.ContainsFunc(p.active, func(s *session) bool { return !s.gone && s.socket >= 0 && s.end.Awake() })
+}
+
 // Sleep has clients notify from now on. It fails if one has just asked for something.
 func (p *Programs) Sleep() bool {
 	awake := p.active[:0]
 	for _, s := range p.active {
+		s.notices++
 		if s.active = !s.gone && !s.end.Sleep(); s.active {
 			awake = append(awake, s)
 		}

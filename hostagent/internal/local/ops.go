@@ -28,10 +28,14 @@ func (s *session) obey(op *shm.Op) bool {
 		}
 		return true
 	}
-	if op.Kind < shm.OpDial || op.Kind > shm.OpWait || op.N < 0 {
+	if op.Kind < shm.OpDial || op.Kind > shm.OpKeep || op.N < 0 {
 		return false
 	}
 	st := s.streams[op.ID]
+	if st != nil && op.Kind == shm.OpKeep {
+		st.keep(op.Flag != 0)
+		return true
+	}
 	return st == nil || st.closed || st.obey(op) // a refused stream is already forgotten
 }
 

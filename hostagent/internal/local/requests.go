@@ -94,7 +94,7 @@ func (c *connection) answer() error {
 	case wire.KindStatus:
 		return c.send(shm.Frame(wire.KindOK, c.server.programs.status()))
 	case wire.KindShare:
-		return c.share()
+		return c.share(request.Revision)
 	case wire.KindDial:
 		return c.dial(&request)
 	case wire.KindListen:
@@ -135,7 +135,7 @@ func (c *connection) sendError(err error, side string) {
 }
 
 // share hands the client its memory, and the connection to the loop.
-func (c *connection) share() error {
+func (c *connection) share(revision int) error {
 	p := c.server.programs
 	p.loop.Lock()
 	defer p.loop.Unlock()
@@ -143,7 +143,11 @@ func (c *connection) share() error {
 	if err != nil {
 		return err
 	}
-	defer unix.Close(memory)
+	passed := []int{memory}
+	if revision >= shm.WaitSocketsRevision && c.server.descriptorsToSpare() {
+		passed = append(passed, s.openWaitSockets()...)
+	}
+	defer closeAll(passed)
 	err = control(c.UnixConn, func(fd int) (err error) {
 		if s.socket, err = unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0); err != nil {
 			return err
@@ -151,11 +155,11 @@ func (c *connection) share() error {
 		p.bySocket[int32(s.socket)] = s
 		p.countConnection(s.owner, 1)
 		s.tellSpinLimit()
-		if err := p.poller.Add(s.socket, int32(s.socket)); err != nil {
+		if err := p.poller.AddEdges(s.socket, int32(s.socket), unix.EPOLLIN|unix.EPOLLRDHUP); err != nil {
 			return err
 		}
 		answer := shm.Frame(wire.KindOK, shm.Body{Version: wire.LocalVersion})
-		return unix.Sendmsg(fd, answer, unix.UnixRights(memory), nil, unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL)
+		return unix.Sendmsg(fd, answer, unix.UnixRights(passed...), nil, unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL)
 	})
 	if err != nil {
 		s.lost = func() {}

@@ -2,7 +2,6 @@ package local
 
 import (
 	"fmt"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -32,6 +31,9 @@ type session struct {
 	end    *shm.End
 
 	socket      int    // notifies both ways; -1 in an embedded session
+	notices     int    // the most that may lie unread in it: a full socket would have no more edges
+	waitSockets []int  // wake single goroutines
+	woken       uint64 // the latest waiter that has news
 	drain, lost func() // of an embedded client
 
 	streams   map[uint64]*stream
@@ -76,17 +78,6 @@ func (p *Programs) newSession(who Credentials) (*session, int, error) {
 	return s, fd, nil
 }
 
-// answerSocket handles a notification from another process, or its end.
-func (s *session) answerSocket() {
-	var notices [64]byte
-	n, _, errno := unix.RawSyscall(unix.SYS_READ, uintptr(s.socket), uintptr(unsafe.Pointer(&notices)), uintptr(len(notices)))
-	if errno == unix.EAGAIN || errno == unix.EINTR || errno == 0 && n > 0 {
-		s.activate()
-	} else {
-		s.leave()
-	}
-}
-
 // tellSpinLimit lets the client spin for longer than the agent, since it waits
 // for two agents. In a daemon the loop's goroutine does all the spinning.
 func (s *session) tellSpinLimit() {
@@ -121,6 +112,9 @@ func (s *session) readRing() (more bool) {
 		return false
 	}
 	if n > 0 {
+		if s.socket >= 0 {
+			s.p.cpus.vote(s.end.CPU())
+		}
 		s.owed = s.end.Drained() || s.owed
 	}
 	return n == opsPerTurn
@@ -139,8 +133,9 @@ func (s *session) publish() {
 	for !s.gone {
 		notify := s.end.Publish(s.urgent) || s.owed
 		s.urgent, s.owed = false, false
+		s.notices += min(s.end.Backlog(), 1) // the client notifies once there is room
 		if notify && s.socket >= 0 {
-			shm.NotifySocket(uintptr(s.socket))
+			s.notifyProcess()
 		} else if notify {
 			s.drain()
 		}
@@ -175,6 +170,7 @@ func (p *Programs) hangUp(s *session, deliver bool) {
 		delete(p.bySocket, int32(s.socket))
 		_ = unix.Shutdown(s.socket, unix.SHUT_RDWR) // a child of this process may hold a copy
 		unix.Close(s.socket)
+		s.closeWaitSockets()
 		p.countConnection(s.owner, -1)
 	} else {
 		s.lost()
@@ -183,6 +179,9 @@ func (p *Programs) hangUp(s *session, deliver bool) {
 		s.unlisten(l)
 	}
 	for _, st := range s.streams {
+		if st.kept {
+			st.keep(false)
+		}
 		switch {
 		case !deliver:
 			st.abort(wire.CodeAborted)

@@ -32,6 +32,7 @@ type stream struct {
 
 	abandoned                      bool // it is aborted once its bytes are delivered
 	answerDue                      bool // the client waits for OpAnswered
+	kept                           bool // the client still uses its unread bytes
 	ended, closed                  bool // by the client
 	toldLocal, toldEOF, toldBroken bool
 	waiting, released              bool
@@ -135,8 +136,7 @@ func (st *stream) close(how ending) {
 	p := st.session.p
 	if !st.closed {
 		st.closed = true
-		st.inbound.Clear(&st.session.end.Pool, st.read)
-		p.recharge(st)
+		st.freeUnread()
 		switch {
 		case how == orderly:
 			st.Close(p.clock.Now, st.read)
@@ -152,6 +152,21 @@ func (st *stream) close(how ending) {
 		}
 	}
 	st.report()
+}
+
+func (st *stream) freeUnread() {
+	if !st.kept {
+		st.inbound.Clear(&st.session.end.Pool, st.read)
+		st.session.p.recharge(st)
+	}
+}
+
+// keep has a closed stream's unread bytes stay where they are, and count against its client's budget, or ends that.
+func (st *stream) keep(kept bool) {
+	if st.kept = kept && (st.kept || !st.closed); st.closed {
+		st.freeUnread()
+		st.report()
+	}
 }
 
 func (st *stream) undelivered() bool {
@@ -178,6 +193,8 @@ func (st *stream) report() {
 		if !st.waiting {
 			st.waiting, s.waiting = true, append(s.waiting, st)
 		}
+	case st.closed && st.Done() && st.kept:
+		s.p.removeClosed(st)
 	case st.closed && st.Done():
 		st.release()
 	case st.closed:
@@ -244,7 +261,7 @@ func (st *stream) reportOutbound() {
 	if acked > st.acked {
 		due := st.awaited != 0 && acked >= st.awaited
 		if st.acked = acked; due {
-			st.awaited = 0
+			st.awaited, s.woken = 0, st.id|shm.Writer
 		}
 		s.push(shm.Op{Kind: shm.OpAcked, ID: st.id, N: acked, At: uint32(st.Peer().Window())}, due)
 	}

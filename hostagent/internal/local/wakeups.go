@@ -61,7 +61,7 @@ func (st *stream) readerSleeps(read int64) {
 func (st *stream) wakeReader() {
 	if st.reader.asleep {
 		st.reader.asleep, st.reader.wakeAt = false, 0
-		st.session.urgent = true
+		st.session.urgent, st.session.woken = true, st.id
 		st.session.activate()
 	}
 }

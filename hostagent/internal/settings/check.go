@@ -33,6 +33,9 @@ func Check(c Input) (*Settings, error) {
 	if c.Version != Version {
 		return nil, yamlfile.Errorf("version", "this phost reads version %d, not %d", Version, c.Version)
 	}
+	if nice := s.WantedNice(); nice < -20 || nice > 0 {
+		return nil, yamlfile.Errorf("nice", "%d is not from -20, the highest priority, to 0, which leaves it alone", nice)
+	}
 	return s, cmp.Or(s.checkLink(), s.checkLocal(), s.checkPolicy(), s.checkLadder(), s.checkController(), s.checkPeers(),
 		s.checkCarrying(), s.checkUsers(), s.checkLimits())
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/phost-transport/phost/hostagent/internal/datapath"
 	"github.com/phost-transport/phost/hostagent/internal/device"
 	"github.com/phost-transport/phost/hostagent/internal/local"
+	"github.com/phost-transport/phost/hostagent/internal/sched"
 	"github.com/phost-transport/phost/hostagent/internal/shm"
 	"github.com/phost-transport/phost/internal/engine/linuxhost"
 	"github.com/phost-transport/phost/internal/input/units"
@@ -44,6 +45,7 @@ type Input struct {
 	IdleReset, PeerTimeout, Drain                 time.Duration
 
 	BusyPoll   *time.Duration
+	Nice       *int
 	Tenants    map[string]float64
 	Thresholds []int64
 	CodePoints []int
@@ -133,6 +135,9 @@ func (s *Settings) allows(addr netip.Addr) bool {
 	}
 	return len(s.prefixes) == 0
 }
+
+// WantedNice returns the nice value that the agent's process should have.
+func (s *Settings) WantedNice() int { return *cmp.Or(s.Nice, new(sched.DefaultNice)) }
 
 // ListenText returns the address that the agent listens on, for people to read.
 func (s *Settings) ListenText() string { return cmp.Or(s.Listen, "*") }

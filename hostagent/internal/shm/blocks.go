@@ -63,10 +63,7 @@ func (t *Table) Held() int { return t.held * BlockSize }
 // where that is in the area. It takes the block if need be, and returns nil if
 // the pool has none.
 func (t *Table) Slice(p *Pool, offset int64) (b []byte, at uint32) {
-	i := t.head + int(offset/BlockSize-t.first)
-	if i >= len(t.blocks) {
-		i = t.grow(i)
-	}
+	i := t.index(offset)
 	if t.blocks[i] == 0 {
 		block, ok := p.take()
 		if !ok {
@@ -77,6 +74,15 @@ func (t *Table) Slice(p *Pool, offset int64) (b []byte, at uint32) {
 	}
 	at = (t.blocks[i]-1)*BlockSize + uint32(offset%BlockSize)
 	return p.area[at : t.blocks[i]*BlockSize], at
+}
+
+// index returns the place in blocks for a stream offset.
+func (t *Table) index(offset int64) int {
+	i := t.head + int(offset/BlockSize-t.first)
+	if i >= len(t.blocks) {
+		i = t.grow(i)
+	}
+	return i
 }
 
 func (t *Table) grow(i int) int {

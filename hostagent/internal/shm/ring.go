@@ -3,16 +3,16 @@ package shm
 import (
 	"sync/atomic"
 	"time"
-	"unsafe"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/phost-transport/phost/wire"
 )
 
 // Revision counts the additions to version 1 of the local protocol, which docs/local-protocol.md lists.
 // An agent drops a client that sends a kind of Op or frame that it does not know.
-const Revision = 1
+const Revision = 2
+
+// The revisions that added OpKeep, and wait sockets.
+const KeepRevision, WaitSocketsRevision = 2, 2
 
 // OpKind says what an Op is.
 type OpKind uint8
@@ -30,6 +30,7 @@ const (
 	OpClose                      // N: bytes read in all; Flag: ring at OpReleased
 	OpAbort                      // Code: CodeNoListener if nobody was there to accept it; Flag: deliver what was written first
 	OpWait                       // N: ring once there is more to read than this; Flag: the read began after the last write, for more than a byte
+	OpKeep                       // Flag: the stream's unread bytes must stay in place even if it is closed, until an OpKeep without it
 )
 
 // What the agent tells the client. It chooses even ids.
@@ -67,11 +68,14 @@ const ringSlots = 4096
 // ring carries Ops one way. Each word has a cache line to itself.
 type ring struct {
 	tail     atomic.Uint32
-	_        [60]byte
+	cpu      atomic.Uint32 // from the client: its processor, plus one
+	_        [56]byte
 	head     atomic.Uint32
 	_        [60]byte
 	awake    atomic.Uint32 // the reader will look again without being notified
-	_        [60]byte
+	_        [4]byte
+	waiters  [WaitSockets]atomic.Uint64 // from the client: who sleeps on each wait socket
+	_        [56 - 8*WaitSockets]byte
 	blocked  atomic.Uint32 // the writer has more, and wants to be notified when there is room
 	_        [60]byte
 	spin     atomic.Uint32 // from the agent: nanoseconds that the client may spin for
@@ -152,6 +156,12 @@ func (e *End) Pop(op *Op) bool {
 // Waiting reports whether Pop would return an Op.
 func (e *End) Waiting() bool { return e.in.tail.Load() != e.head }
 
+// Unread reports whether the other side has yet to take an Op that was pushed.
+func (e *End) Unread() bool { return e.out.head.Load() != e.tail }
+
+// Awake reports whether the other side has promised to look again without being notified.
+func (e *End) Awake() bool { return e.out.awake.Load() != 0 }
+
 // SetSpinLimit sets the other side's SpinLimit.
 func (e *End) SetSpinLimit(d time.Duration) { e.out.spin.Store(uint32(d)) }
 
@@ -184,15 +194,25 @@ func (e *End) Bytes(op *Op) []byte {
 	return e.theirs[op.At:][:op.N]
 }
 
-// Notifier is how a client wakes its agent, and ends the session.
-type Notifier interface {
-	Notify()
-	Close()
+// Writer, with a stream's id, names its writer as a waiter. The id alone names its reader.
+const Writer = 1 << 63
+
+// SetWaiter says who sleeps on a wait socket, or with 0 that nobody does. A waiter
+// acts on all that the agent has said when it wakes, and when it leaves the socket.
+func (e *End) SetWaiter(socket int, id uint64) { e.in.waiters[socket].Store(id) }
+
+// Waiter returns the wait socket on which a waiter sleeps, or -1. Call it after Publish.
+func (e *End) Waiter(id uint64) int {
+	for i := range e.out.waiters {
+		if id != 0 && e.out.waiters[i].Load() == id {
+			return i
+		}
+	}
+	return -1
 }
 
-// NotifySocket wakes the other end of a Unix socket. It never blocks: if the
-// socket is full, that end has been notified already.
-func NotifySocket(fd uintptr) {
-	var b byte
-	_, _, _ = unix.RawSyscall6(unix.SYS_SENDTO, fd, uintptr(unsafe.Pointer(&b)), 1, unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL, 0, 0)
-}
+// SetCPU says on which processor this side last handled payload.
+func (e *End) SetCPU(cpu int) { e.out.cpu.Store(uint32(cpu + 1)) }
+
+// CPU returns what the other side has said of that, or -1.
+func (e *End) CPU() int { return int(e.in.cpu.Load()) - 1 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"os"
 	"syscall"
+	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -12,9 +13,8 @@ import (
 // TimerID is the event of a Poller's timer.
 const TimerID = -1
 
-// hotWait is how long a dedicated poller sleeps, in milliseconds, before it
-// tells the runtime that it is idle.
-const hotWait = 20
+// hotWait is how long a dedicated poller sleeps before it tells the runtime that it is idle.
+const hotWait = 20 * time.Millisecond
 
 // Poller waits for descriptors and for a timer that is good to tens of
 // microseconds. Go's own timers are good to about a millisecond.
@@ -63,6 +63,11 @@ func (p *Poller) AddEdges(fd int, id int32, events uint32) error {
 	return os.NewSyscallError("epoll_ctl", unix.EpollCtl(p.fd, unix.EPOLL_CTL_ADD, fd, &unix.EpollEvent{Events: events | unix.EPOLLET, Fd: id}))
 }
 
+// HungUp reports whether an event says that nothing more will arrive on a socket.
+func HungUp(event unix.EpollEvent) bool {
+	return event.Events&(unix.EPOLLRDHUP|unix.EPOLLHUP|unix.EPOLLERR) != 0
+}
+
 // Mute stops or resumes the reports of a descriptor that was added.
 func (p *Poller) Mute(fd int, id int32, mute bool) {
 	event := unix.EpollEvent{Events: unix.EPOLLIN, Fd: id}
@@ -100,11 +105,22 @@ func (p *Poller) Wait() []unix.EpollEvent {
 	if p.file != nil {
 		p.ready = 0
 		_ = p.raw.Read(p.check)
-	} else if !p.poll(hotWait) { // the runtime's preemption signal ends this wait too
+	} else if !p.waitHot() {
 		n, _ := unix.EpollWait(p.fd, p.events[:], -1)
 		p.ready = max(n, 0)
 	}
 	return p.events[:p.ready]
+}
+
+// waitHot sleeps without the runtime's knowledge, for up to hotWait. After a system call that the runtime
+// knows of, its monitor thread wakes every 70 µs for some milliseconds, which delays the work that follows.
+func (p *Poller) waitHot() bool {
+	for start := time.Now(); !p.poll(uintptr(hotWait.Milliseconds())); { // the runtime's preemption signal ends this too
+		if time.Since(start) >= hotWait {
+			return false
+		}
+	}
+	return true
 }
 
 // Close releases the poller, once Wait has returned for the last time.

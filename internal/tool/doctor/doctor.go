@@ -61,6 +61,7 @@ func Run(ctx context.Context, o Options) (*Report, error) {
 		r.checkHost(h)
 	}
 	r.checkTimer()
+	r.checkPriority(h.settings.Scheduling)
 	if unreachable != nil {
 		r.fail("reachability", "add a route, and give the agent a --listen address of the peer's family", "%v", unreachable)
 	} else if p != nil {

@@ -10,15 +10,9 @@ import (
 	"github.com/phost-transport/phost/hostagent/client"
 )
 
-const (
-	// lastWords is how long the bytes that came before a failure have to get
-	// through, such as a server's reason for refusing an upload.
-	lastWords = 5 * time.Second
-
-	// A direction's buffer doubles each time it fills, so idle connections stay cheap.
-	minBuffer = 8 << 10
-	maxBuffer = 256 << 10
-)
+// lastWords is how long the bytes that came before a failure have to get
+// through, such as a server's reason for refusing an upload.
+const lastWords = 5 * time.Second
 
 // end is one of the two connections that are joined. Its methods mean what client.Conn's do.
 type end interface {
@@ -62,24 +56,46 @@ func join(ctx context.Context, a, b end) error {
 // If src fails, the other direction has nowhere to go and is stopped. If dst
 // fails, the other direction carries on, since it may still hold dst's last bytes.
 func pump(dst, src end, result chan<- error) {
-	for buffer := make([]byte, minBuffer); ; {
-		n, err := src.Read(buffer)
-		if n > 0 {
-			if _, err := dst.Write(buffer[:n]); err != nil {
-				result <- err
-				return
-			}
-		}
-		switch {
-		case err == io.EOF: //nolint:errorlint // a wrapped one is not a clean end
-			result <- dst.CloseWrite()
-			return
-		case err != nil:
-			result <- err // first, so that it is the one reported
-			_ = dst.SetReadDeadline(time.Now())
-			return
-		case n == len(buffer) && n < maxBuffer:
-			buffer = make([]byte, 2*n)
-		}
+	switch srcFailed, err := copyAll(dst, src); {
+	case err == nil:
+		result <- dst.CloseWrite()
+	case srcFailed:
+		result <- err // first, so that it is the one reported
+		_ = dst.SetReadDeadline(time.Now())
+	default:
+		result <- err
 	}
+}
+
+// copyAll lets a phost stream do the copying, in its shared memory, and watches the other end to tell which one failed.
+func copyAll(dst, src end) (srcFailed bool, err error) {
+	if stream, ok := src.(*client.Conn); ok {
+		to := &watched{conn: dst}
+		_, err = stream.WriteTo(to)
+		return !to.failed, err
+	}
+	from, to := &watched{conn: src}, io.Writer(struct{ io.Writer }{dst})
+	if stream, ok := dst.(*client.Conn); ok {
+		to = stream
+	}
+	_, err = io.Copy(to, from)
+	return from.failed, err
+}
+
+// watched notes whether a connection's latest call failed.
+type watched struct {
+	conn   end
+	failed bool
+}
+
+func (w *watched) Read(p []byte) (int, error) {
+	n, err := w.conn.Read(p)
+	w.failed = err != nil && err != io.EOF //nolint:errorlint // a wrapped one is not a clean end
+	return n, err
+}
+
+func (w *watched) Write(p []byte) (int, error) {
+	n, err := w.conn.Write(p)
+	w.failed = err != nil
+	return n, err
 }

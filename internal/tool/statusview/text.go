@@ -22,6 +22,9 @@ func Write(w io.Writer, s *status.Status) error {
 	fmt.Fprintf(t, "listen\t%s, UDP port %d\n", s.Listen, s.Port)
 	fmt.Fprintf(t, "link\t%q, %v (%s), MTU %d, offload %v\n", s.Link.Interface, units.Rate(s.Link.Rate), s.Link.RateSource, s.Link.MTU, s.Link.Offload)
 	fmt.Fprintf(t, "schedule\tprofile %s, policy %s, spray %s, code points %v\n", s.Profile, s.Policy, s.Spray, s.CodePoints)
+	if p := s.Scheduling; p != nil {
+		fmt.Fprintf(t, "priority\t%s, nice %d\n", p.State, p.Nice)
+	}
 	if m := s.Measured; m != nil {
 		fmt.Fprintf(t, "measured\tround trip %.0f us, lateness %.0f us; in bytes: window %d, batch %d, free tokens %d\n",
 			m.RTTMicros, m.LatenessMicros, m.WindowBytes, m.BatchBytes, m.FreeBytes)

@@ -16,8 +16,6 @@ import (
 	"github.com/phost-transport/phost/hostagent/client"
 )
 
-const chunk = 256 << 10
-
 // Size returns how much is left of a regular file, or -1 if that is not known.
 func Size(f *os.File) int64 {
 	info, err := f.Stat()
@@ -72,7 +70,7 @@ func write(conn *client.Conn, r io.Reader, size int64, options []client.Option) 
 			return err
 		}
 	}
-	n, err := copyAll(conn, r)
+	n, err := conn.ReadFrom(r)
 	if err != nil {
 		return err
 	}
@@ -86,7 +84,7 @@ func write(conn *client.Conn, r io.Reader, size int64, options []client.Option) 
 func Receive(ctx context.Context, conn *client.Conn, w io.WriteCloser) error {
 	done := make(chan error, 1)
 	go func() {
-		_, err := copyAll(w, conn)
+		_, err := conn.WriteTo(w)
 		done <- errors.Join(err, w.Close())
 	}()
 	select {
@@ -95,11 +93,6 @@ func Receive(ctx context.Context, conn *client.Conn, w io.WriteCloser) error {
 	case <-ctx.Done():
 		return finish(conn, context.Cause(ctx))
 	}
-}
-
-// copyAll hides the ends' own ways to copy, which would use a small buffer.
-func copyAll(w io.Writer, r io.Reader) (int64, error) {
-	return io.CopyBuffer(struct{ io.Writer }{w}, struct{ io.Reader }{r}, make([]byte, chunk))
 }
 
 func finish(conn *client.Conn, err error) error {

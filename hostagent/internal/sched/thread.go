@@ -1,0 +1,80 @@
+package sched
+
+import (
+	"bytes"
+	"runtime"
+	"strconv"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// OSThread is the Thread of a real loop. The runtime starts no thread from
+// one that is locked, so none inherits its affinity.
+type OSThread struct {
+	id, stat int         // of the thread that was last locked, and its open schedstat
+	allowed  unix.CPUSet // before it was pinned
+	pinned   unix.CPUSet // empty if it is not
+}
+
+// Lock implements Thread.
+func (t *OSThread) Lock() bool {
+	runtime.LockOSThread()
+	if id := unix.Gettid(); id != t.id {
+		t.Close()
+		stat, err := unix.Open("/proc/thread-self/schedstat", unix.O_RDONLY|unix.O_CLOEXEC, 0)
+		if err != nil {
+			runtime.UnlockOSThread()
+			return false
+		}
+		t.id, t.stat = id, stat
+	}
+	return true
+}
+
+// Unlock implements Thread.
+func (t *OSThread) Unlock() { runtime.UnlockOSThread() }
+
+// Waited implements Thread. The file holds the time on a processor, the time in its queue, and a count.
+func (t *OSThread) Waited() int64 {
+	var text [80]byte
+	_, _, _ = unix.RawSyscall6(unix.SYS_PREAD64, uintptr(t.stat), uintptr(unsafe.Pointer(&text)), uintptr(len(text)), 0, 0, 0)
+	_, rest, _ := bytes.Cut(text[:], []byte(" "))
+	field, _, _ := bytes.Cut(rest, []byte(" "))
+	waited, _ := strconv.ParseInt(string(field), 10, 64) // with no figure, the thread never seems to wait
+	return waited
+}
+
+// Pin implements Thread.
+func (t *OSThread) Pin(cpu int) bool {
+	t.noteAffinity()
+	var only unix.CPUSet
+	if only.Set(cpu); !t.allowed.IsSet(cpu) || unix.SchedSetaffinity(0, &only) != nil {
+		return false
+	}
+	t.pinned = only
+	return true
+}
+
+// Unpin implements Thread.
+func (t *OSThread) Unpin() {
+	t.noteAffinity()
+	t.pinned.Zero()
+	_ = unix.SchedSetaffinity(0, &t.allowed) // if none of those is left, the kernel has moved the thread already
+}
+
+// noteAffinity takes any affinity that Pin did not set for the operator's.
+func (t *OSThread) noteAffinity() {
+	var now unix.CPUSet
+	if unix.SchedGetaffinity(0, &now) == nil && now != t.pinned {
+		t.allowed = now
+	}
+}
+
+// Close releases the thread's file.
+func (t *OSThread) Close() {
+	if t.id != 0 {
+		t.id = 0
+		unix.Close(t.stat)
+	}
+}
