@@ -22,30 +22,14 @@ type RemoteError struct {
 
 func (e *RemoteError) Error() string { return fmt.Sprintf("the server failed: %q", e.Message) }
 
-// opReplyLimit is the kind of an Op that only collects WithMaxReply. It never goes to the agent.
-const opReplyLimit = 0
-
-// WithMaxReply gives the most bytes that Call accepts as a reply. The default is 64 MiB.
-func WithMaxReply(size int) Option {
-	return Option{func(op shm.Op) (shm.Op, error) {
-		if size < 0 {
-			return op, fmt.Errorf("the reply's limit of %d is not a size", size)
-		}
-		if op.Kind == opReplyLimit {
-			op.N = int64(size)
-		}
-		return op, nil
-	}}
-}
-
 // Call sends a request to a [Server] and returns its reply. Each is one flow of known size,
 // on a stream of their own, so a small call never waits behind a large one.
 //
 // The handler's context has the deadline of ctx, and is cancelled with it. A handler's failure is a
 // *RemoteError. Call never sends a request twice, but the handler may have run although Call fails.
 func (c *Client) Call(ctx context.Context, address string, request []byte, options ...Option) ([]byte, error) {
-	limit := shm.Op{Kind: opReplyLimit, N: defaultMaxBody}
-	if err := apply(&limit, options); err != nil {
+	limit, err := replyLimit(options)
+	if err != nil {
 		return nil, &net.OpError{Op: "call", Net: network, Err: err}
 	}
 	conn, err := c.Dial(ctx, address, options...)
@@ -53,7 +37,7 @@ func (c *Client) Call(ctx context.Context, address string, request []byte, optio
 		return nil, err
 	}
 	defer context.AfterFunc(ctx, func() { _ = conn.Abort() })()
-	reply, err := messageConn{Conn: conn}.call(ctx, request, uint64(limit.N), options)
+	reply, err := messageConn{Conn: conn}.call(ctx, request, limit, options)
 	if err != nil {
 		_ = conn.Abort()
 		return nil, conn.stream.opError("call", callFailure(ctx, err))

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"log"
+	"math"
 	"net"
 	"os"
 	"runtime"
@@ -144,6 +145,9 @@ func TestCallLimits(t *testing.T) {
 	}
 	_, err := s.Call(t.Context(), s.address, []byte("four"), client.WithMaxReply(3))
 	wantError(t, err, client.ErrTooLarge)
+	if _, err := s.Call(t.Context(), s.address, nil, client.WithMaxReply(-1)); err == nil || !strings.Contains(err.Error(), "not a size") {
+		t.Errorf("with a negative limit: got %v", err)
+	}
 	_, err = s.Call(t.Context(), "127.0.0.2:1", nil)
 	wantError(t, err, client.ErrNoListener)
 }
@@ -188,6 +192,40 @@ func TestCallsBeyondTheLimitWait(t *testing.T) {
 	third := s.start(t.Context(), "")
 	close(release)
 	testkit.Check(t, errors.Join(first(), third()))
+}
+
+func TestCallCancelledBeforeItsTurnIsNotHandled(t *testing.T) {
+	release := make(chan struct{})
+	server, started := blocked(release)
+	server.MaxCalls = 1
+	s := serve(t, server)
+	first := s.start(t.Context(), "")
+	<-started
+	queued, err := s.Dial(t.Context(), s.address)
+	testkit.Check(t, err)
+	defer queued.Close()
+	_, err = io.WriteString(queued, "phq\x01"+zeros+"\x00"+zeros+"\x02hi")
+	testkit.Check(t, errors.Join(err, queued.CloseWrite(), queued.Flush(t.Context())))
+	time.Sleep(20 * time.Millisecond) // for the far agent to tell its program
+	close(release)
+	testkit.Check(t, first())
+	if _, err := io.ReadAll(queued); err == nil || len(started) > 0 {
+		t.Errorf("the handler ran %d more times, and the caller got %v", len(started), err)
+	}
+}
+
+func TestCallsWithNoLimitOnSize(t *testing.T) {
+	s := serve(t, client.Server{MaxRequest: math.MaxInt, Handler: func(_ context.Context, request []byte) ([]byte, error) {
+		return request[len(request)-4:], nil
+	}})
+	if reply, err := s.raw(t, "phq\x01"+zeros+"\x00"+"\x7f"+zeros+strings.Repeat("x", 100<<10)); err == nil {
+		t.Errorf("a request with a false size got the reply %q", reply)
+	}
+	request := make([]byte, 64<<20+2)
+	copy(request[len(request)-4:], "last")
+	if reply, err := s.Call(t.Context(), s.address, request, client.WithMaxReply(math.MaxInt)); string(reply) != "last" {
+		t.Errorf("got %q, %v", reply, err)
+	}
 }
 
 func TestServerStops(t *testing.T) {

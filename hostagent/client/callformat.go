@@ -89,20 +89,20 @@ func (c messageConn) readHeader(magic string) (header, error) {
 	return header{binary.BigEndian.Uint64(b[4:]), binary.BigEndian.Uint64(b[12:])}, err
 }
 
-// readBody takes the memory as soon as a short first part has come, since growing it step by step holds up other calls.
+// readBody takes the memory as soon as a short first part has come, since growing it step by step
+// holds up other calls. Beyond the default limit it does grow, so that a false size cannot end the program.
 func (c messageConn) readBody(size int) ([]byte, error) {
-	start := make([]byte, min(size, 64<<10))
-	if err := c.readFull(start); err != nil {
-		return nil, err
+	body, read := make([]byte, min(size, 64<<10)), 0
+	for {
+		if err := c.readFull(body[read:]); err != nil {
+			return nil, err
+		}
+		if len(body) == size {
+			return body, nil
+		}
+		larger := make([]byte, min(size, max(2*len(body), defaultMaxBody)))
+		body, read = larger, copy(larger, body)
 	}
-	if len(start) == size {
-		return start, nil
-	}
-	body := make([]byte, size)
-	if err := c.readFull(body[copy(body, start):]); err != nil {
-		return nil, err
-	}
-	return body, nil
 }
 
 func (c messageConn) readFull(p []byte) error {

@@ -103,9 +103,18 @@ func (s *Server) answer(ctx context.Context, c messageConn, slots chan struct{})
 	case <-ctx.Done():
 		return
 	}
-	if request, err := c.readBody(int(h.size)); err == nil && ctx.Err() == nil {
+	if request, err := c.readBody(int(h.size)); err == nil && ctx.Err() == nil && !c.callerGone() {
 		s.handle(ctx, c, request)
 	}
+}
+
+// callerGone is watch without waiting. It spares a busy server the calls that were cancelled before their turn.
+func (c messageConn) callerGone() bool {
+	s := c.stream.s
+	s.mu.Lock()
+	defer s.unlock(false)
+	s.poll()
+	return c.stream.readReady()
 }
 
 func (s *Server) handle(ctx context.Context, c messageConn, request []byte) {
