@@ -70,6 +70,8 @@ class Cases:
         request = self.requests.get_nowait()
         self.assertAlmostEqual(request.time_left(), 1000, delta=TIMEOUT)
         self.assertRegex(request.peer, r"^127\.0\.0\.1:")
+        self.call(b"", timeout=float("inf"))
+        self.assertIsNone(self.requests.get_nowait().time_left())
         self.assertRaises(TimeoutError, self.call, b"wait", timeout=0.3)
         self.assertTrue(self.cancelled.wait(TIMEOUT))
 
@@ -143,6 +145,27 @@ class AsyncCallerBlockingServerTest(Cases, AgentsTest):
 
         self.stack.callback(stop)
         return stop
+
+    def test_server_outlives_the_main_thread(self):
+        self.run_python(
+            "import os, phost, threading\n"
+            "listener = phost.Client().listen(9001)\n"
+            "def call():\n"
+            "    threading.main_thread().join()\n"
+            "    try: os._exit(phost.Client().call('127.0.0.1:9001', b'a') != b'A')\n"
+            "    finally: os._exit(1)\n"
+            "threading.Thread(target=phost.serve, args=[listener, lambda request: request.data.upper()]).start()\n"
+            "threading.Thread(target=call).start()\n"
+        )
+
+    def test_call_that_gets_no_thread_is_dropped_alone(self):
+        self.serve(max_calls=1)
+        self.call(b"")
+        no_thread = mock.patch("threading.Thread.start", side_effect=RuntimeError("can't start new thread"))
+        with self.assertLogs("phost"):
+            with no_thread:
+                self.assertRaises(phost.Error, self.near.call, SERVICE, b"")
+            self.assertEqual(self.call(b"next"), b"next")
 
     def test_interrupt_cancels_calls(self):
         def interrupt():

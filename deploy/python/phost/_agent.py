@@ -11,7 +11,7 @@ from ._channel import Channel, encode
 from ._errors import AgentMissing, NoAgentError
 from ._timing import pause
 
-_VERSION = 1
+_PROTOCOL_VERSION = 1
 
 
 def request(path: str | None, kind: bytes, until: float | None, **fields: object) -> tuple[Channel, dict[str, Any]]:
@@ -26,7 +26,7 @@ def request(path: str | None, kind: bytes, until: float | None, **fields: object
 
 def ask(path: str | None, kind: bytes, until: float | None, **fields: object) -> Channel:
     """Make a request on a new connection, and leave the answer unread."""
-    payload = encode(version=_VERSION, **fields)
+    payload = encode(version=_PROTOCOL_VERSION, **fields)
     connection = _connect(path or default_path(), until)
     channel = Channel(connection, read_ahead=kind != b"L")
     with contextlib.suppress(NoAgentError):  # a refusal may be waiting

@@ -99,7 +99,7 @@ def check_limit(name: str, limit: int, least: int) -> None:
 
 def request_message(body: memoryview, until: float | None) -> Message:
     left = time_left(until)
-    return Message(REQUEST, 0 if left is None or left > 1e9 else max(math.ceil(left * 1e6), 1), body)
+    return Message(REQUEST, 0 if left is None else max(math.ceil(left * 1e6), 1), body)
 
 
 def check_request_start(start: bytes) -> None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 from typing import Callable
 
 from . import _call_format as fmt
@@ -30,27 +29,59 @@ def serve(
     """
     fmt.check_limit("max_request", max_request, 0)
     fmt.check_limit("max_calls", max_calls, 1)
-    slots = threading.Semaphore(max_calls)
-    streams: set[Stream] = set()
+    calls = _Calls(lambda stream: _answer(stream, handler, max_request))
+    try:
+        with listener:
+            while stream := _accept(listener):
+                calls.start(stream)
+                calls.wait(most=max_calls - 1)
+        calls.wait(most=0)
+    finally:
+        calls.abort()
+        calls.wait(most=0)
 
-    def run(stream: Stream) -> None:
+
+class _Calls:
+    """The calls in progress. A ThreadPoolExecutor would refuse them once the main thread has ended."""
+
+    def __init__(self, answer: Callable[[Stream], None]) -> None:
+        self._answer = answer
+        self._streams: set[Stream] = set()
+        self._fewer = threading.Condition()
+
+    def start(self, stream: Stream) -> None:
+        thread = threading.Thread(target=self._run, args=[stream], name="phost call")
+        try:
+            self._streams.add(stream)
+            thread.start()
+        except BaseException as error:
+            stream.abort()
+            if thread.ident is None:  # or else an interrupt came just after it began
+                self._end(stream)
+            if not isinstance(error, RuntimeError):
+                raise
+            fmt.log.error("the call from %s is dropped: %s", stream.peer, error)  # at the limit of threads
+
+    def wait(self, most: int) -> None:
+        with self._fewer:
+            self._fewer.wait_for(lambda: len(self._streams) <= most)
+
+    def abort(self) -> None:
+        for stream in self._streams.copy():
+            stream.abort()
+
+    def _run(self, stream: Stream) -> None:
         try:
             with contextlib.suppress(OSError):  # the caller has gone, or is none
-                _answer(stream, handler, max_request)
+                self._answer(stream)
         finally:
-            stream.abort()
-            streams.discard(stream)
-            slots.release()
+            self._end(stream)
 
-    with ThreadPoolExecutor(max_calls, "phost call") as threads, listener:
-        try:
-            while slots.acquire() and (stream := _accept(listener)):
-                streams.add(stream)
-                threads.submit(run, stream)
-            threads.shutdown()
-        finally:
-            for unfinished in streams.copy():
-                unfinished.abort()
+    def _end(self, stream: Stream) -> None:
+        stream.abort()
+        with self._fewer:
+            self._streams.discard(stream)
+            self._fewer.notify()
 
 
 def _accept(listener: Listener) -> Stream | None:

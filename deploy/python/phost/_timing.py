@@ -14,6 +14,7 @@ HANG_UP_SECONDS = 2.0
 GRACE_SECONDS = 0.05  # for the agent to answer a call whose time is up
 AWAY_SECONDS = 15.0  # how long a listener waits for its agent to come back
 RETRY_SECONDS = 0.02
+_FOR_EVER_SECONDS = 1e9  # locks take no timeout that is much longer
 
 
 def within(seconds: float | None, most: float) -> float:
@@ -30,7 +31,7 @@ def pause(until: float | None, seconds: float = RETRY_SECONDS) -> None:
 
 
 def after(seconds: float | None) -> float | None:
-    return None if seconds is None else time.monotonic() + seconds
+    return None if seconds is None or seconds > _FOR_EVER_SECONDS else time.monotonic() + seconds
 
 
 def time_left(until: float | None) -> float | None:
