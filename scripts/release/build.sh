@@ -38,8 +38,7 @@ stage_docs() {
 	local file
 	(
 		cd "$root" || exit
-		find README.md LICENSE docs deploy -type f -not -path 'deploy/debian/*' -not -path '*/.*' -not -path '*/__pycache__/*' \
-			-not -path 'deploy/python/build/*' -not -path '*.egg-info/*'
+		find README.md LICENSE docs deploy -type f -not -path 'deploy/debian/*' -not -path '*/.*' -not -path '*/__pycache__/*'
 		grep -oh '](\.\./[^)#]*' docs/*.md | cut -c6-
 		grep -oh ']([^):#]*[)#]' README.md | sed 's/^](//; s/.$//'
 	) | sort -u | while read -r file; do
