@@ -21,7 +21,7 @@ type Link struct {
 	StateSize   int   // what the source's state adds to a batch
 	ControlSize int   // a control packet on the link
 	MaxBatch    int   // the most that one send can carry
-	WholeTokens bool  // the link is so fast that system calls limit it, so each token is spent in as few sends as may be
+	FullBatches bool  // the link is so fast that system calls limit it, so a send carries all that tokens allow, up to MaxBatch
 	Buffer      int   // the most that may arrive at once without loss in the host; 0 for no limit
 
 	RTT       int64 // expected, until one has been measured

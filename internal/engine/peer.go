@@ -83,7 +83,7 @@ func (p *Peer) Window() int { return p.tuning.Window }
 
 // Batch returns the most payload that is sent to the peer at once.
 func (p *Peer) Batch() int {
-	if p.link.WholeTokens {
+	if p.link.FullBatches {
 		return max(p.tuning.Batch, p.link.MaxBatch/p.link.MSS*p.mss-p.link.StateSize)
 	}
 	return p.tuning.Batch

@@ -289,17 +289,16 @@ func (src *source) sendData(now int64, out *Out, lifted bool) {
 	src.peer.address(out, wire.Data, src.peer.paths.forData(now, src.flowSize(), src.peer.longFlow()))
 	before := src.describe()
 	level, limit := e.p.level(&before)
-	batch := int64(src.peer.tuning.Batch)
+	limit = min(limit, int64(src.peer.Batch()))
 	if free := src.free(); free > 0 {
 		p.Flags = wire.FlagFree
-		src.takeNew(p, min(limit, batch, free))
+		src.takeNew(p, min(limit, free))
 		e.Stats.FreeBytes += uint64(p.Length)
 		src.unheard, src.peer.outbound.unheard = src.unheard+int64(p.Length), src.peer.outbound.unheard+int64(p.Length)
 	} else {
 		t := src.tokens.peek()
 		level = max(level, min(t.floor, e.p.bottomLevel()))
-		batch = max(batch, min(t.end-src.spent, int64(src.peer.Batch())))
-		src.spend(p, min(limit, batch, src.credit-src.spent))
+		src.spend(p, min(limit, src.credit-src.spent))
 		if t.lifted {
 			level = e.p.Sized.Top
 		}

@@ -55,7 +55,7 @@ func (h Host) Link() engine.Link {
 		Overhead: ethernetOverhead + headers, IPv6Extra: extra, StateSize: wire.StateSize,
 		ControlSize: ethernetOverhead + headers + extra - wire.DataSize + token.EncodedSize(),
 		MaxBatch:    messages * min(udp.MaxMessage/(h.MTU-outer), udp.MaxSegments) * (h.MTU - headers),
-		WholeTokens: messages > 1, Buffer: h.Buffer,
+		FullBatches: messages > 1, Buffer: h.Buffer,
 		RTT: int64(expectedRTT), Jitter: int64(leastLateness),
 		BatchTime: min(max(pacing.Time(h.Rate, batchBytes), int64(minBatchTime)), int64(maxBatchTime)),
 	}
