@@ -9,6 +9,7 @@ import (
 	"net/http/httptest"
 	"net/netip"
 	"os"
+	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -214,6 +215,23 @@ func TestCarriedResetFollowsTheLastBytes(t *testing.T) {
 		t.Fatal(err)
 	}
 	settle(l.near, l.far)
+}
+
+func TestCarriedReplyOutlivesItsServer(t *testing.T) {
+	l := carryingLab(t)
+	client, server := l.connect(l.listen(server4))
+	const size = 500e3 // more than the client's socket holds
+	_, err := server.Write(testkit.Payload(size))
+	testkit.Check(t, errors.Join(err, server.CloseWrite()))
+	eventually(t, "the end has left the server", func() bool {
+		return strings.Contains(testkit.Output(t, l.server, "ss", "-Htn", "state", "fin-wait-2"), server4)
+	})
+	testkit.Check(t, errors.Join(server.SetLinger(0), server.Close()))
+	began := time.Now()
+	settle(l.near, l.far)
+	if wantRest(t, client, size, nil); time.Since(began) > 4*time.Second {
+		t.Error("the agent waited for the client to read")
+	}
 }
 
 func TestStalledCarriedConnectionHoldsUpNoOther(t *testing.T) {
@@ -435,24 +453,27 @@ func TestCarriedPortsAreApartFromServicePorts(t *testing.T) {
 func TestFirewallsSeeCarriedConnections(t *testing.T) {
 	l := carryingLab(t)
 	listener := l.listen(server4)
+	const strict = "udp dport 7470 accept; iif lo meta mark & 0xffff0000 != 0x70680000 accept; meta mark { 0x70680002, 0x70680004 } accept; ct state established accept; "
 	for _, c := range []struct {
 		on          *lab.Host
 		hook, rules string
 		want        error
 	}{
 		{l.client, "output", "oif eth0 ip daddr 198.18.2.2 tcp dport 8000 meta skuid 0 reject with tcp reset", syscall.ECONNREFUSED},
-		{l.client, "input", "ct state established accept; iif lo accept; drop", nil},
+		{l.client, "input", "udp dport 7470 accept; ct state established accept; iif lo accept; drop", nil},
 		{l.server, "input", "ip saddr 198.18.1.2 tcp dport 8000 reject with tcp reset", syscall.ECONNREFUSED},
 		{l.server, "input", "ip saddr 198.18.1.2 tcp dport 8000 drop", context.DeadlineExceeded},
 		{l.server, "input", "iif eth0 tcp dport 8000 drop", nil},
 		{l.server, "input", "iif lo accept; ip saddr 198.18.1.2 tcp dport 8000 drop", nil},
-		{l.server, "input", "iif lo meta mark & 0xffff0000 != 0x70680000 accept; ip saddr 198.18.1.2 tcp dport 8000 drop", context.DeadlineExceeded},
+		{l.server, "input", strict + "ip saddr 198.18.9.0/24 tcp dport 8000 accept; drop", context.DeadlineExceeded},
+		{l.server, "input", strict + "ip saddr 198.18.1.0/24 tcp dport 8000 accept; drop", nil},
+		{l.client, "input", strict + "drop", nil},
 	} {
 		l.filter(c.on.Node, c.hook, c.rules) // this flushes the ruleset, which spares the agent's table
 		if c.want == nil {
 			client, server := l.connect(listener)
 			exchangeTCP(t, client, server)
-		} else if _, err := l.dial(net.Dialer{Timeout: 300 * time.Millisecond}, server4); !errors.Is(err, c.want) && !(os.IsTimeout(err) && os.IsTimeout(c.want)) {
+		} else if _, err := l.dial(net.Dialer{Timeout: 300 * time.Millisecond}, server4); !errors.Is(err, c.want) && (!os.IsTimeout(err) || !os.IsTimeout(c.want)) {
 			t.Errorf("with %q on %s, got %v, want %v", c.rules, c.on.Name, err, c.want)
 		}
 		l.filter(c.on.Node, c.hook, "accept")
@@ -472,6 +493,25 @@ func TestServerHostsNATIsNotAppliedToCarriedConnections(t *testing.T) {
 			t.Errorf("the server sees %v", server.RemoteAddr())
 		}
 		l.near.wantFallbacks("server", uint64(i+1))
+	}
+}
+
+func TestCarriedConnectionHasItsUsersTenant(t *testing.T) {
+	l := newTCPLab(t)
+	config := carries
+	config.Users = map[string]User{strconv.Itoa(os.Geteuid()): {Tenant: "search"}, "*": {Tenant: "batch"}}
+	l.near, l.far = start(t, l.client, config), start(t, l.server, carries)
+	l.connect(l.listen(server4))
+	l.far.loop.Lock()
+	defer l.far.loop.Unlock()
+	var tenants []uint32
+	for peer := range l.far.loop.engine.Peers() {
+		for s := range peer.Streams() {
+			tenants = append(tenants, s.Class.Tenant)
+		}
+	}
+	if len(tenants) != 1 || tenants[0] != wire.TenantID("search") {
+		t.Fatalf("the streams have the tenants %v", tenants)
 	}
 }
 

@@ -61,7 +61,7 @@ type Carrier struct {
 func New(o Options) *Carrier {
 	c := &Carrier{Options: o}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
-	c.set.Store(&Settings{})
+	c.set.Store(&Settings{Tenant: func(int) string { return "" }})
 	return c
 }
 

@@ -1,6 +1,7 @@
 package carrying
 
 import (
+	"errors"
 	"io"
 	"sync"
 	"time"
@@ -9,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/phost-transport/phost/hostagent/internal/shm"
+	"github.com/phost-transport/phost/wire"
 )
 
 const (
@@ -113,8 +115,14 @@ func (c *conn) stepUp() (again bool) {
 		}
 	}
 	n, err := c.stream.TryWrite(d.held)
-	if d.held = d.held[n:]; err != nil {
+	switch d.held = d.held[n:]; {
+	case err == nil:
+	case len(d.held) > 0 || !errors.Is(err, wire.CodeClosed):
 		d.end = failed
+	case c.down.end != flowing:
+		// The far program ended its direction and has gone, and this one has written nothing
+		// since. It may take its time to read the rest, and the kernel will reset it if it writes.
+		d.end = c.down.end
 	}
 	return err == nil && len(d.held) == 0 && c.mayRead
 }
