@@ -8,13 +8,13 @@
 # shellcheck source=scripts/lib/debian.sh
 . "$(dirname "$0")/../lib/debian.sh"
 provide_packages redis-server nginx postgresql openssh-server
-need curl jq ss nft unshare redis-server redis-cli nginx initdb postgres psql sshd ssh ssh-keygen
+need curl jq ss nft setpriv unshare prlimit redis-server redis-cli nginx initdb postgres psql sshd ssh ssh-keygen
 enter_lab --hosts 4 --no-agents
 
 declare -A agent
-# start_agent HOST PORTS
+# start_agent HOST PORTS leaves it CAP_NET_ADMIN alone.
 start_agent() {
-	start "$1" phost agent --metrics off --set drain=1s --carry-to 198.18.0.0/15,2001:2::/48 --carry-ports "$2"
+	start "$1" setpriv --bounding-set=-all,+net_admin phost agent --metrics off --set drain=1s --carry-to 198.18.0.0/15,2001:2::/48 --carry-ports "$2"
 	agent[$1]=$pid
 	retry 10 on "$1" phost status
 }
@@ -57,6 +57,9 @@ start_nginx() {
 	start "$1" "${as_user[@]}" nginx -e stderr -c "$dir/nginx.conf"
 	retry 10 listening "$1" 8080
 }
+
+timeout 10 setpriv --bounding-set=-all phost agent --metrics off --carry-to 198.18.0.0/15 --carry-ports 80 2>"$work/error" || true
+grep -q 'needs CAP_NET_ADMIN' "$work/error" || fail "$(cat "$work/error")"
 
 ports=2222,5432,6379,8000-8100
 start_agent h1 $ports
@@ -145,6 +148,11 @@ for host in h1 h2; do
 		retry 15 bash -c "redis-cli -h 198.18.2.2 info clients | grep blocked_clients:0"
 	done
 done
+
+say "more connections than the agent has descriptors for"
+prlimit --pid "${agent[h1]}" --nofile=128:128
+redis-benchmark -h 198.18.2.2 -c 200 -n 2000 -t get --csv >/dev/null
+carrying '.fallbacks.limit > 100 and .dialed > 40' | grep -q true || fail "$(carrying .)"
 
 say "the agents hold nothing"
 idle() { on "$1" phost status --json | jq -e '.load.streams == 0 and .carrying.open == 0'; }

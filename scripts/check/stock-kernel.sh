@@ -18,7 +18,7 @@ need go qemu-system-x86_64 busybox cpio dpkg-deb "${programs[@]}"
 [ "$(uname -m)" = x86_64 ] || fail "the guest borrows this machine's programs, so it needs amd64"
 
 guest=$work/guest
-tests=(internal/linux/{netif,qdisc,tag,udp} internal/tool/doctor hostagent)
+tests=(internal/linux/{netif,qdisc,tag,udp} internal/tool/doctor hostagent hostagent/internal/carrying)
 
 add_kernel() {
 	local deb=${KERNEL_DEB:-}

@@ -190,6 +190,11 @@ check_agent_tests() {
 	CI=true /tests/hostagent.test -test.short -test.run 'HostQueues|Link|Carrier|Renumber|Firewall|LocalFailure|Buffers$|SendBuffer|PublicAddress|NameResolves|MTUs|PathShrinks|Checksum|SeveralAddresses'
 }
 
+check_carrying() {
+	CI=true /tests/carrying.test
+	CI=true /tests/hostagent.test -test.run 'CarriedConnectionLooks|CarriedRefusal|CarriedReset|CannotBeCarried|PortsOfACarried|LeavesPlainTCP|NATIsNot'
+}
+
 make_hosts() {
 	local i
 	modprobe virtio_net
@@ -236,7 +241,7 @@ run_check() {
 
 run_checks() {
 	local failed=0 name start result
-	[ $# -gt 0 ] || set -- defaults sysctls carrier bond vlan routed netem dctcp tests agent_tests
+	[ $# -gt 0 ] || set -- defaults sysctls carrier bond vlan routed netem dctcp tests agent_tests carrying
 	for name; do
 		for _ in 1 2 3; do
 			start=$SECONDS

@@ -2,9 +2,9 @@
 # Measures carried TCP against plain Cubic in the lab, for docs/carrying.md. It needs
 # an idle machine and no root, and downloads redis and iperf3 if they are not installed.
 #
-#   scripts/measure/carrying.sh [idle] [loaded] [ecmp]     all three by default
+#   scripts/measure/carrying.sh [idle] [loaded] [ecmp] [connect] [fast]     all by default
 #
-# PHOST names a binary to use, OUT a folder for the results, and ROUNDS how often each is measured (5).
+# PHOST names a binary to use, OUT a folder for the results, and ROUNDS how often each is measured (3).
 # shellcheck disable=SC2317,SC2329 # run_checks calls the checks by name
 
 # shellcheck source=scripts/lib/in-lab.sh
@@ -25,11 +25,11 @@ use_cubic() {
 	done
 }
 
-# redis_calls prints how many GETs one client makes in a second, one at a time. A first run finds how many fill the time.
+# redis_calls [FLAG...] prints how many GETs one client makes in a second, one at a time. A first run finds how many fill the time.
 redis_calls() {
 	local calls=100 rate _
 	for _ in trial measurement; do
-		rate=$(redis-benchmark -h 198.18.2.2 -c 1 -t get -n "$calls" --csv | awk -F'"' '$2 == "GET" { print $4 }')
+		rate=$(redis-benchmark -h 198.18.2.2 -c 1 -t get -n "$calls" --csv "$@" 2>&1 | awk -F'"' '$2 == "GET" { print $4 }')
 		calls=$(jq -n "[$rate * $seconds, 100] | max | ceil")
 	done
 	echo "$rate"
@@ -70,6 +70,14 @@ sample_ecmp() {
 	iperf3 --client 198.18.2.2 --congestion cubic --time "$seconds" --json | jq -c '{mbit: (.end.sum_received.bits_per_second / 1e6)}'
 }
 
+sample_connect() {
+	use_cubic h1 h2
+	start_redis
+	echo "{\"connections\": $(redis_calls -k 0)}"
+}
+
+sample_fast() { sample_ecmp; }
+
 if [ -n "${PHOST_CHECK_IN_LAB:-}" ]; then
 	"sample_$1"
 	[ "$2" = plain ] || phost status --json | jq -e '.carrying | .dialed > 0 and (.fallbacks | add) == 0' >/dev/null ||
@@ -80,7 +88,7 @@ fi
 # compare NAME LAB FLAG...: takes samples with no agents and with carrying, in turn, and keeps them with their medians.
 compare() {
 	local name=$1 way agents _
-	for _ in $(seq "${ROUNDS:-5}"); do
+	for _ in $(seq "${ROUNDS:-3}"); do
 		for way in plain carried; do
 			agents=(--no-agents)
 			[ "$way" = plain ] || agents=(--agent-arg=--carry-to=198.18.0.0/15 "--agent-arg=--carry-ports=5201,6379")
@@ -109,6 +117,10 @@ check_ecmp() {
 	target ecmp "one connection's rate, carried over plain" '.carried.mbit / .plain.mbit' '>= 3'
 }
 
+check_connect() { compare connect --hosts 2; }
+
+check_fast() { compare fast --hosts 2 --direct --unshaped; }
+
 provide_packages redis-server iperf3
 need jq ip ss redis-server redis-benchmark iperf3
-run_checks "idle loaded ecmp" "$@"
+run_checks "idle loaded ecmp connect fast" "$@"
