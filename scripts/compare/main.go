@@ -27,10 +27,10 @@ round's ratio to plain Cubic, and to Cubic with marks.
 Transports:
   phost       through the agents' sockets
   embedded    the agent inside the application
-  keyed       through the agents' sockets, encrypted
+  keyed       through the agents' sockets, encrypted (the veth pair and fan-in only)
   cubic       kernel TCP
   cubic+dscp  kernel TCP with the DSCP set from each flow's size (in the lab only)
-  quic        quic-go, which always encrypts
+  quic        quic-go, which always encrypts (the same)
   udp         batched UDP with no reliability or flow control (bulk and rtt only)
 
 Measures, between two namespaces on one unshaped veth pair at MTU 1500:
@@ -125,12 +125,14 @@ func checkNames(names, known []string) error {
 
 func applies(measure, transport string) bool {
 	switch transport {
-	case "embedded", "quic": // a host has one agent, and these peers one port
-		return measure != "local"
 	case "udp":
 		return measure == "bulk" || measure == "rtt"
 	case "cubic+dscp":
 		return inLab(measure)
+	case "embedded":
+		return measure != "local" // a host has one agent
+	case "keyed", "quic":
+		return measure == "fan-in" || !inLab(measure) && measure != "local"
 	}
 	return true
 }
