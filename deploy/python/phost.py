@@ -11,6 +11,7 @@ import json
 import logging
 import math
 import os
+import queue
 import select
 import socket
 import struct
@@ -1390,59 +1391,64 @@ def serve(
     """
     check_limit("max_request", max_request, 0)
     check_limit("max_calls", max_calls, 1)
-    calls = _Calls(lambda stream: _answer(stream, handler, max_request))
-    try:
-        with listener:
-            while stream := _accept(listener):
-                calls.start(stream)
-                calls.wait(most=max_calls - 1)
-        calls.wait(most=0)
-    finally:
-        calls.abort()
-        calls.wait(most=0)
+    with contextlib.closing(_Pool(lambda stream: _answer(stream, handler, max_request))) as pool, listener:
+        while stream := _accept(listener):
+            pool.submit(stream)
+            pool.wait(most=max_calls - 1)
+        pool.wait(most=0)
 
 
-class _Calls:
-    """The calls in progress. A ThreadPoolExecutor would refuse them once the main thread has ended."""
+class _Pool:
+    """Threads that answer calls. A ThreadPoolExecutor would refuse calls once the main thread has ended."""
 
     def __init__(self, answer: Callable[[Stream], None]) -> None:
         self._answer = answer
-        self._streams: set[Stream] = set()
+        self._threads: list[threading.Thread] = []
+        self._queue: queue.SimpleQueue[Stream | None] = queue.SimpleQueue()  # None ends the threads
+        self._streams: set[Stream] = set()  # of the calls in progress
         self._fewer = threading.Condition()
 
-    def start(self, stream: Stream) -> None:
-        thread = threading.Thread(target=self._run, args=[stream], name="phost call")
-        try:
-            self._streams.add(stream)
-            thread.start()
-        except BaseException as error:
-            stream.abort()
-            if thread.ident is None:  # or else an interrupt came just after it began
-                self._end(stream)
-            if not isinstance(error, RuntimeError):
-                raise
-            log.error("the call from %s is dropped: %s", stream.peer, error)  # at the limit of threads
+    def submit(self, stream: Stream) -> None:
+        if len(self._streams) >= len(self._threads):
+            self._add_thread()
+        self._streams.add(stream)
+        self._queue.put(stream)
 
     def wait(self, most: int) -> None:
+        """Wait until at most so many calls are in progress."""
         with self._fewer:
             self._fewer.wait_for(lambda: len(self._streams) <= most)
 
-    def abort(self) -> None:
+    def close(self) -> None:
+        """Cancel the calls in progress, and wait for their handlers."""
+        self._queue.put(None)
         for stream in self._streams.copy():
             stream.abort()
+        for thread in self._threads:
+            thread.join()
 
-    def _run(self, stream: Stream) -> None:
+    def _add_thread(self) -> None:
+        thread = threading.Thread(target=self._work, name="phost call")
         try:
-            with contextlib.suppress(OSError):  # the caller has gone, or is none
-                self._answer(stream)
-        finally:
-            self._end(stream)
+            thread.start()
+            self._threads.append(thread)
+        except RuntimeError:  # at the limit of threads, a call waits for one of the others
+            if not self._threads:
+                raise
 
-    def _end(self, stream: Stream) -> None:
-        stream.abort()
-        with self._fewer:
-            self._streams.discard(stream)
-            self._fewer.notify()
+    def _work(self) -> None:
+        while stream := self._queue.get():
+            try:
+                self._answer(stream)
+            except OSError:  # the caller has gone, or is none
+                pass
+            except BaseException:  # such as a handler's SystemExit, which must not take the thread
+                log.exception("the call from %s failed", stream.peer)
+            stream.abort()
+            with self._fewer:
+                self._streams.discard(stream)
+                self._fewer.notify()
+        self._queue.put(None)
 
 
 def _accept(listener: Listener) -> Stream | None:

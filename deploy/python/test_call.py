@@ -158,14 +158,22 @@ class AsyncCallerBlockingServerTest(Cases, AgentsTest):
             "threading.Thread(target=call).start()\n"
         )
 
-    def test_call_that_gets_no_thread_is_dropped_alone(self):
+    def test_call_waits_at_the_limit_of_threads(self):
+        self.serve()
+        first = self.threads.submit(self.call, b"wait")
+        self.requests.get(timeout=TIMEOUT)
+        with mock.patch("threading.Thread.start", side_effect=RuntimeError("can't start new thread")) as start:
+            second = self.stack.enter_context(self.near.dial(SERVICE))
+            second.sendall(header(b"phq", 0, 0))
+            eventually(lambda: start.called)
+        self.release.set()
+        self.assertEqual((first.result(), second.recv_all()), (b"wait", header(b"phr", 0, 0)))
+
+    def test_handler_that_exits_fails_only_its_call(self):
         self.serve(max_calls=1)
-        self.call(b"")
-        no_thread = mock.patch("threading.Thread.start", side_effect=RuntimeError("can't start new thread"))
-        with self.assertLogs("phost"):
-            with no_thread:
-                self.assertRaises(phost.Error, self.near.call, SERVICE, b"")
-            self.assertEqual(self.call(b"next"), b"next")
+        with self.assertLogs("phost"), mock.patch.object(self, "reply_to", side_effect=SystemExit):
+            self.assertRaises(ConnectionResetError, self.call, b"")
+        self.assertEqual(self.call(b"next"), b"next")
 
     def test_interrupt_cancels_calls(self):
         def interrupt():

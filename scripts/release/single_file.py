@@ -37,7 +37,7 @@ class Joiner:
                 self.modules.update(alias.name for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
                 aliases += self.follow(node)
-            elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+            elif lines[node.lineno - 1] != "if TYPE_CHECKING:":
                 break
             body_start = node.end_lineno
         self.define(module, nodes)
@@ -73,9 +73,7 @@ class Joiner:
 def defined_by(node: ast.stmt) -> list[str]:
     if isinstance(node, (ast.FunctionDef, ast.ClassDef)):
         return [node.name]
-    if isinstance(node, ast.Assign):
-        return [ast.unparse(target) for target in node.targets]
-    return [ast.unparse(node.target)] if isinstance(node, ast.AnnAssign) else []
+    return [part.id for part in ast.walk(node) if isinstance(part, ast.Name) and isinstance(part.ctx, ast.Store)]
 
 
 if __name__ == "__main__":
