@@ -212,7 +212,7 @@ func (e *Engine) takeDue(now int64) int64 {
 
 func (e *Engine) sentControl(now int64, out *Out) {
 	e.Stats.ControlPackets++
-	if out.Peer == nil || out.Peer.onLink() {
+	if out.Peer == nil || out.Peer.OnLink() {
 		e.sources.charge(now, e.p.ControlSize, e.p.Rate)
 	}
 }

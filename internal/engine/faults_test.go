@@ -51,10 +51,12 @@ type faults struct {
 
 func newFaults(t *testing.T, seed uint64) *faults {
 	f := &faults{testNet: newNet(t, seed), cut: map[*host]bool{}, rude: map[*end]bool{}}
-	rng := f.rng
+	rng, likeAgents := f.rng, seed%2 == 0
 	params := make([]Params, 2+rng.IntN(7))
 	for i := range params {
-		params[i] = f.randomParams(seed%5 == 0)
+		if params[i] = f.randomParams(seed%5 == 0); likeAgents {
+			params[i].Loopback = loopbackOf(params[i].Link)
+		}
 	}
 	f.testNet = newNet(t, seed, params...)
 	f.label, f.quiet, f.route = fmt.Sprintf("seed %d (replay with -seed %[1]d -seeds 1) ", seed), true, f.mangle
@@ -62,6 +64,7 @@ func newFaults(t *testing.T, seed uint64) *faults {
 	f.duplication, f.jitter, f.violent = pick(f, 0, 0.02, 0.2), pick(f, 1, 100*us, 5*ms), rng.IntN(2) == 0
 	for _, h := range f.hosts {
 		h.buffer, h.accept, h.reluctant = pick[int64](f, 700, 20e3, 1e6), f.serve, rng.IntN(4) == 0
+		h.postpones = likeAgents
 	}
 	if seed%3 == 0 {
 		f.addController()

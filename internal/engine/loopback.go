@@ -32,8 +32,8 @@ func (e *Engine) recognizeLoopback(acceptor *Peer, hello *In) {
 	}
 }
 
-// onLink reports whether the peer's packets cross the link.
-func (p *Peer) onLink() bool { return p.link == &p.e.p.Link }
+// OnLink reports whether the peer's packets cross the link.
+func (p *Peer) OnLink() bool { return p.link == &p.e.p.Link }
 
 // nextSource returns the best flow that may send now.
 func (e *Engine) nextSource(now int64) (src *source, lifted bool) {
@@ -45,7 +45,7 @@ func (e *Engine) nextSource(now int64) (src *source, lifted bool) {
 		src, lifted = second.next(now)
 	}
 	if src != nil {
-		e.loopback.first = src.peer.onLink()
+		e.loopback.first = src.peer.OnLink()
 	}
 	return src, lifted
 }

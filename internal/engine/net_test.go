@@ -73,6 +73,7 @@ type host struct {
 	flows   []int64 // completion times
 
 	reluctant bool // it puts streams off
+	postpones bool // its timers, as an agent does
 
 	lateness   func() int64 // of a wake-up; nil if the host never sleeps
 	ranAt, due int64
@@ -274,6 +275,9 @@ func (h *host) pump() int64 {
 		}
 	}
 	h.net.arbiter.collect(h)
+	if h.postpones {
+		h.e.PostponeTimers()
+	}
 	at := h.e.Deadline(h.net.now)
 	if at <= h.net.now {
 		h.net.fatalf("%v would spin: its deadline has passed, and it has nothing to send", h.addr)

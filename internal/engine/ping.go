@@ -103,7 +103,7 @@ func (p *Peer) receivePathNews(now int64, in *In) {
 		if s.full {
 			p.fullPacketArrived(now)
 		}
-		if ps.rtt.measured() && p.onLink() {
+		if ps.rtt.measured() && p.OnLink() {
 			e.observeRTT(e.p.dataRTT(ps.rtt.base))
 		}
 	}

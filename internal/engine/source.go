@@ -146,7 +146,7 @@ func (src *source) dropSurplus() bool {
 }
 
 func (src *source) rank(now int64) {
-	if c := src.e.controller; c != nil && src.peer.onLink() {
+	if c := src.e.controller; c != nil && src.peer.OnLink() {
 		c.consult(now, src)
 	}
 	src.countPending(!src.done && src.unconfirmed() && !src.awaitsRoom())

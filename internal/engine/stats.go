@@ -48,10 +48,14 @@ func (e *Engine) Load() Load {
 	for _, peer := range e.peers {
 		load.Streams += peer.count
 	}
-	sender, _ := e.sources.queue.Next(0)
-	grantee, _ := e.destinations.queue.Next(0)
-	load.Queued = sender != nil || grantee != nil
+	load.Queued = queued(&e.sources, &e.destinations) || queued(&e.loopback.sources, &e.loopback.destinations)
 	return load
+}
+
+func queued(out *sources, in *destinations) bool {
+	sender, _ := out.queue.Next(0)
+	grantee, _ := in.queue.Next(0)
+	return sender != nil || grantee != nil
 }
 
 // Info describes what the engine has measured, and what it derives from that for a typical peer.

@@ -39,6 +39,7 @@ func (e *Engine) measure() Measured {
 // retune derives the engine's parameters again if the measurements have moved.
 func (e *Engine) retune(now int64) {
 	e.destinations.downlink.age(now, e.p.MSS)
+	e.loopback.destinations.downlink.age(now, e.p.MSS)
 	if m := e.measure(); !m.near(e.measured) {
 		e.measured, e.p.Tuning = m, e.p.tune(e.p.Link, m)
 		e.sources.pacer.SetBurst(e.p.Burst)
@@ -61,7 +62,7 @@ func (p *Peer) retune(now int64) {
 	e.retune(now)
 	m := e.measured
 	m.Lateness = max(m.Lateness, p.theirs.lateness)
-	if !p.onLink() {
+	if !p.OnLink() {
 		m.Queue = maxSlack
 	}
 	if r := &p.paths.rtt; r.measured() {
