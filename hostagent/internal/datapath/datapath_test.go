@@ -273,3 +273,16 @@ func BenchmarkSealAndSend(b *testing.B) {
 		})
 	}
 }
+
+// They leave their socket at once, which would be taken to show that the link's queue is empty.
+func TestFlowsWithinTheHostStayOutOfItsQueue(t *testing.T) {
+	a := newEnd(t, "198.18.0.1", nil, 1)
+	params := *a.engine.Params()
+	a.socket.peer, params.Loopback = a.socket, params.Link
+	a.engine.Configure(a.clock.Now, params)
+	transfer(t, a, a, 1)
+	a.received, a.queue = nil, hostQueue{}
+	if transfer(t, a, a, 1e6); a.queue != (hostQueue{}) {
+		t.Errorf("the host's queue is %+v", a.queue)
+	}
+}

@@ -92,6 +92,7 @@ func (d *Path) settle() (failed bool) {
 	for i := range o.notes {
 		m, n := &o.messages[i], &o.notes[i]
 		switch {
+		case n.err == nil && n.peer != nil && !n.peer.OnLink(): // it left at once, which says nothing of the link's queue
 		case n.err == nil:
 			d.queue.add(m.Path, len(m.Data))
 		case errors.Is(n.err, unix.EAGAIN):
