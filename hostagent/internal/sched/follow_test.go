@@ -120,4 +120,17 @@ func TestThreadKeepsToTheOperatorsProcessors(t *testing.T) {
 	if thread.Unpin(); affinity() != before {
 		t.Errorf("after Unpin the thread may use %v, not %v", affinity(), before)
 	}
+
+	taskset := func(set unix.CPUSet) {
+		for _, id := range threads() {
+			_ = unix.SchedSetaffinity(id, &set)
+		}
+	}
+	defer taskset(before)
+	thread.Pin(first)
+	only := affinity()
+	taskset(only)
+	if thread.Unpin(); affinity() != only {
+		t.Errorf("confined to the processor of its pin, the thread may then use %v", affinity())
+	}
 }

@@ -2,9 +2,7 @@ package sched
 
 import (
 	"context"
-	"os"
 	"runtime"
-	"strconv"
 	"sync"
 	"time"
 
@@ -116,10 +114,9 @@ func cpuTime() time.Duration {
 // the one that starts it, so it goes on until it finds none that it has not set.
 func setAll(nice int) (set bool) {
 	for seen, found := map[int]bool{}, true; found; {
-		threads, _ := os.ReadDir("/proc/self/task")
 		found = false
-		for _, thread := range threads {
-			if id, err := strconv.Atoi(thread.Name()); err == nil && !seen[id] {
+		for _, id := range threads() {
+			if !seen[id] {
 				seen[id], found = true, true
 				set = unix.Setpriority(unix.PRIO_PROCESS, id, nice) == nil || set
 			}

@@ -2,6 +2,7 @@ package sched
 
 import (
 	"bytes"
+	"os"
 	"runtime"
 	"strconv"
 	"unsafe"
@@ -13,6 +14,7 @@ import (
 // one that is locked, so none inherits its affinity.
 type OSThread struct {
 	id, stat int         // of the thread that was last locked, and its open schedstat
+	sibling  int         // another thread of the process, which lasts as long as that does
 	allowed  unix.CPUSet // before it was pinned
 	pinned   unix.CPUSet // empty if it is not
 }
@@ -27,7 +29,7 @@ func (t *OSThread) Lock() bool {
 			runtime.UnlockOSThread()
 			return false
 		}
-		t.id, t.stat = id, stat
+		t.id, t.stat, t.sibling = id, stat, siblingOf(id)
 	}
 	return true
 }
@@ -63,12 +65,43 @@ func (t *OSThread) Unpin() {
 	_ = unix.SchedSetaffinity(0, &t.allowed) // if none of those is left, the kernel has moved the thread already
 }
 
-// noteAffinity takes any affinity that Pin did not set for the operator's.
+// noteAffinity takes any affinity that Pin did not set for the operator's. If the
+// operator has confined the process to the very processor of the pin, only another thread shows it.
 func (t *OSThread) noteAffinity() {
-	var now unix.CPUSet
-	if unix.SchedGetaffinity(0, &now) == nil && now != t.pinned {
+	var now, others unix.CPUSet
+	if unix.SchedGetaffinity(0, &now) != nil {
+		return
+	}
+	if now != t.pinned || unix.SchedGetaffinity(t.sibling, &others) == nil && others == now {
 		t.allowed = now
 	}
+}
+
+// siblingOf returns the main thread, or for that the next oldest, which is the runtime's monitor. It is -1 if there is none.
+func siblingOf(id int) int {
+	if pid := unix.Getpid(); pid != id {
+		return pid
+	}
+	if all := threads(); len(all) > 1 {
+		return all[1]
+	}
+	return -1
+}
+
+// threads lists the process's threads, oldest first.
+func threads() (ids []int) {
+	dir, err := os.Open("/proc/self/task")
+	if err != nil {
+		return nil
+	}
+	defer dir.Close()
+	names, _ := dir.Readdirnames(0) // what it could read is still of use
+	for _, name := range names {
+		if id, err := strconv.Atoi(name); err == nil {
+			ids = append(ids, id)
+		}
+	}
+	return ids
 }
 
 // Close releases the thread's file.
