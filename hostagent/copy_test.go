@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"os"
+	"sync"
 	"testing"
 	"testing/iotest"
 	"time"
@@ -129,5 +130,57 @@ func TestClosingLeavesTheBytesThatAWriterHolds(t *testing.T) {
 		wantError(t, err, net.ErrClosed)
 		from.Close()
 		settle(a, b)
+	})
+}
+
+func TestSourcesThatHavePausedLeaveOthersLargeReads(t *testing.T) {
+	a, b := pair(t, Config{})
+	var paused, copies sync.WaitGroup
+	resume := make(chan struct{})
+	defer copies.Wait()
+	defer close(resume)
+	for range 100 {
+		from, _ := connect(a, b)
+		paused.Add(1)
+		copies.Go(func() {
+			_, _ = from.ReadFrom(io.MultiReader(bytes.NewReader(make([]byte, 20_000)), readerFunc(func([]byte) (int, error) {
+				paused.Done()
+				<-resume
+				return 0, io.EOF
+			})))
+		})
+	}
+	paused.Wait()
+	from, to := connect(a, b)
+	data, reads := testkit.Payload(4<<20), 0
+	copies.Go(func() {
+		source := bytes.NewReader(data)
+		_, err := from.ReadFrom(readerFunc(func(p []byte) (int, error) {
+			reads++
+			return source.Read(p)
+		}))
+		if err := errors.Join(err, from.CloseWrite()); err != nil || reads > 64 {
+			t.Errorf("%d reads: %v", reads, err)
+		}
+	})
+	wantRead(t, to, data, nil)
+}
+
+func TestCopiesKeepTheirMemoryWhenTheAgentStops(t *testing.T) {
+	bothWays(t, func(t *testing.T, a, b *host) {
+		from, to := connect(a, b)
+		data := testkit.Payload(20_000)
+		_, err := from.ReadFrom(io.MultiReader(bytes.NewReader(data), readerFunc(func(into []byte) (int, error) {
+			_, err := to.WriteTo(writerFunc(func(p []byte) (int, error) {
+				testkit.Check(t, errors.Join(from.Abort(), to.Abort(), a.Close(), b.Close()))
+				if time.Sleep(20 * time.Millisecond); !bytes.HasPrefix(data, p) {
+					t.Error("the writer's bytes have changed")
+				}
+				return len(p), nil
+			}))
+			wantError(t, err, net.ErrClosed)
+			return copy(into, data), nil
+		})))
+		wantError(t, err, net.ErrClosed)
 	})
 }

@@ -10,6 +10,8 @@ import (
 const (
 	// ownBuffer is what ReadFrom reads into while its source gives little, so that an idle one holds no shared memory.
 	ownBuffer = 8 << 10
+	// maxOwnBuffer is what that grows to while the source fills it and no run is to be had. Sources that have paused may hold them all.
+	maxOwnBuffer = 256 << 10
 	// maxRuns is how many streams of a session may read into shared memory at once.
 	maxRuns = 64
 )
@@ -22,18 +24,19 @@ func (c *Conn) ReadFrom(r io.Reader) (total int64, err error) {
 		return from.WriteTo(c)
 	}
 	var own []byte
-	for plenty := false; ; {
+	for plenty, filled := false, false; ; {
 		var got, n int
 		var readErr error
 		if run, buffer := c.stream.takeRun(plenty); buffer != nil {
 			got, n, readErr, err = c.stream.readRun(r, run, buffer)
 		} else {
-			if own == nil {
-				own = make([]byte, ownBuffer)
+			if own == nil || plenty && filled && len(own) < maxOwnBuffer {
+				own = make([]byte, max(2*len(own), ownBuffer))
 			}
 			if got, readErr = r.Read(own); got > 0 {
 				n, err = c.stream.write(own[:got], false)
 			}
+			filled = got == len(own)
 		}
 		total, plenty = total+int64(n), got >= ownBuffer
 		switch {
@@ -63,7 +66,8 @@ func (c *stream) takeRun(wanted bool) (run shm.Run, buffer []byte) {
 	s.users++
 	s.planTrim()
 	buffer = buffer[c.written%shm.BlockSize:]
-	return run, buffer[:min(len(buffer), max(c.writeAhead()/2, ownBuffer))]
+	size := min(len(buffer), max(c.writeAhead()/2, ownBuffer))
+	return run, buffer[:size:size]
 }
 
 // readRun reads once into a run's buffer, writes that to the stream, and gives back the rest of the run.
@@ -76,7 +80,7 @@ func (c *stream) readRun(r io.Reader, run shm.Run, buffer []byte) (got, n int, r
 		s.runs--
 		s.release()
 	}()
-	if got, readErr = r.Read(buffer[:len(buffer):len(buffer)]); got > 0 {
+	if got, readErr = r.Read(buffer); got > 0 {
 		n, err = c.writeFrom(buffer[:got], &run, false)
 	}
 	return got, n, readErr, err
