@@ -217,8 +217,9 @@ type rogue struct {
 	fd     int
 }
 
+// newRogue asks for wait sockets, has room for one at most, and never reads that.
 func newRogue(t *testing.T, h *host) rogue {
-	socket := openPlain(t, h, 'M', `{"version":1}`).Conn.(*net.UnixConn)
+	socket := openPlain(t, h, 'M', `{"version":1,"revision":2}`).Conn.(*net.UnixConn)
 	control := make([]byte, unix.CmsgSpace(4))
 	_, _, _, _, err := socket.ReadMsgUnix(make([]byte, 100), control)
 	testkit.Check(t, err)
@@ -228,7 +229,12 @@ func newRogue(t *testing.T, h *host) rogue {
 	testkit.Check(t, err)
 	memory, err := shm.Map(fds[0])
 	testkit.Check(t, err)
-	t.Cleanup(func() { memory.Release(); unix.Close(fds[0]) })
+	t.Cleanup(func() {
+		memory.Release()
+		for _, fd := range fds {
+			unix.Close(fd)
+		}
+	})
 	return rogue{memory.ClientEnd(), socket, fds[0]}
 }
 

@@ -184,6 +184,13 @@ func FuzzRing(f *testing.F) {
 		{Kind: shm.OpWrite, ID: 2, N: 9, At: 9000}, {Kind: shm.OpClose, ID: 2, N: 9000}, {Kind: shm.OpAbort, ID: 1}, {Kind: shm.OpUnlisten, ID: 101},
 	})
 	f.Add(seed)
+	for _, last := range []step{{Kind: shm.OpKeep, ID: 2}, {Kind: shm.OpKeep, ID: 2, Flag: 1}, {Kind: 40}} {
+		seed, _ = binary.Append(nil, binary.LittleEndian, []step{
+			{Kind: shm.OpDial, ID: 1}, {Kind: shm.OpWrite, ID: 1, N: 30e3, Millis: 5}, {Kind: shm.OpKeep, ID: 2, Flag: 1}, {Kind: shm.OpKeep, ID: 1, Flag: 1},
+			{Kind: shm.OpClose, ID: 2, N: 9000, Millis: 5}, {Kind: shm.OpAbort, ID: 1, Millis: 5}, last,
+		})
+		f.Add(seed)
+	}
 	r := newRig(f)
 	f.Fuzz(func(t *testing.T, script []byte) {
 		r.play(t, r.set, func() {

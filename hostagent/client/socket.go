@@ -168,8 +168,8 @@ func (c *Client) connect(ctx context.Context) (*session, error) {
 	notifier.raw, _ = conn.SyscallConn() // fails only for a closed connection
 	s.mu.Lock()
 	s.start(memory, notifier)
-	for _, fd := range fds[1:] {
-		s.addWaitSocket(fd)
+	for i, fd := range fds[1:] {
+		s.addWaitSocket(i, fd)
 	}
 	go func() {
 		notifier.listen(func() {

@@ -46,8 +46,13 @@ type waitSocket struct {
 	polling  bool      // the waiter itself is fetching news
 }
 
-func (s *session) addWaitSocket(fd int) {
-	w := &waitSocket{s: s, index: len(s.waitSockets), file: os.NewFile(uintptr(fd), "wait socket")}
+// addWaitSocket takes the agent's socket of an index. One that Go's poller has no room for is left out, since a wait on it would spin.
+func (s *session) addWaitSocket(index, fd int) {
+	w := &waitSocket{s: s, index: index, file: os.NewFile(uintptr(fd), "wait socket")}
+	if w.file.SetReadDeadline(time.Time{}) != nil {
+		w.file.Close()
+		return
+	}
 	w.raw, _ = w.file.SyscallConn() // fails only for a nil file
 	w.look = w.hasNews
 	s.waitSockets = append(s.waitSockets, w)

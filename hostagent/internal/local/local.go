@@ -93,7 +93,7 @@ func (p *Programs) Configure(set Settings) {
 
 // Readable handles the poller's event for a session's socket.
 func (p *Programs) Readable(id int32, hungUp bool) {
-	if s := p.bySocket[id]; s != nil && hungUp {
+	if s := p.bySocket[id]; s != nil && hungUp && s.hungUp() {
 		s.leave()
 	} else if s != nil {
 		s.notified()

@@ -1,6 +1,8 @@
 package local
 
 import (
+	"errors"
+
 	"golang.org/x/sys/unix"
 
 	"github.com/phost-transport/phost/hostagent/internal/shm"
@@ -15,6 +17,16 @@ func (s *session) notified() {
 		shm.DrainSocket(uintptr(s.socket))
 	}
 	s.activate()
+}
+
+// hungUp confirms the poller's word, which may be of an earlier session whose socket had the same number.
+func (s *session) hungUp() bool {
+	for {
+		n, err := unix.Poll([]unix.PollFd{{Fd: int32(s.socket), Events: unix.POLLRDHUP}}, 0)
+		if !errors.Is(err, unix.EINTR) {
+			return n != 0
+		}
+	}
 }
 
 // notifyProcess wakes the waiter that has news, if it sleeps on a wait socket, and otherwise the session.
