@@ -19,7 +19,8 @@ const (
 var gatherBuffers = sync.Pool{New: func() any { return new([maxWriteTo]byte) }}
 
 // WriteTo implements io.WriterTo. It gives w the bytes where they lie, in the memory that is shared
-// with the agent. It is otherwise a series of Reads, and returns nil at the end of a whole stream.
+// with the agent, so w must not use them after its Write has returned. It is otherwise a series of Reads,
+// and returns nil at the end of a whole stream.
 func (c *Conn) WriteTo(w io.Writer) (total int64, err error) {
 	defer runtime.KeepAlive(c)
 	var pieces [][]byte
