@@ -12,7 +12,10 @@ import (
 const Revision = 2
 
 // The revisions that added OpKeep, and wait sockets.
-const KeepRevision, WaitSocketsRevision = 2, 2
+const (
+	KeepRevision        = 2
+	WaitSocketsRevision = 2
+)
 
 // OpKind says what an Op is.
 type OpKind uint8
@@ -194,7 +197,7 @@ func (e *End) Bytes(op *Op) []byte {
 	return e.theirs[op.At:][:op.N]
 }
 
-// Writer, with a stream's id, names its writer as a waiter. The id alone names its reader.
+// Writer is added to a stream's id to name its writer as a waiter. The id alone names its reader.
 const Writer = 1 << 63
 
 // SetWaiter says who sleeps on a wait socket, or with 0 that nobody does. A waiter
