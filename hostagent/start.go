@@ -91,6 +91,10 @@ func (a *Agent) openLoop(set *settings.Settings) (err error) {
 		return err
 	}
 	a.assemble(a.socket, l, random)
+	l.carrier = carrying.New(carrying.Options{
+		Client: l.programs.CarrierClient(), Namespace: a.namespace, Log: a.log.Logger,
+		Poller: l.poller, FirstID: carrierID,
+	})
 	a.onClose(l.datapath.Close)
 	a.onClose(l.controller.Close)
 	a.client = l.programs.Client(local.Credentials{UID: os.Geteuid(), PID: os.Getpid()})
@@ -98,7 +102,7 @@ func (a *Agent) openLoop(set *settings.Settings) (err error) {
 	return nil
 }
 
-// assemble makes the engine and the parts that the loop drives, and connects them to each other.
+// assemble makes the engine and the parts that the loop's lock guards, and connects them to each other.
 func (a *Agent) assemble(socket datapath.Socket, driver local.Loop, random func() uint64) {
 	l, set := a.loop, a.set
 	a.device = device.New(device.Options{Namespace: a.namespace, Peers: a.peerAddrs, Report: a.linkSeen}, set.Device())
@@ -118,10 +122,6 @@ func (a *Agent) assemble(socket datapath.Socket, driver local.Loop, random func(
 	l.controller = controllerlink.New(controllerlink.Options{
 		Engine: l.engine, Loop: driver, Poller: l.poller, EventID: controllerID, Namespace: a.namespace, Clock: l.clock, Log: a.log,
 	}, set.ControllerLink())
-	l.carrier = carrying.New(carrying.Options{
-		Client: programs.CarrierClient(), Namespace: a.namespace, Log: a.log.Logger,
-		Poller: l.poller, FirstID: carrierID,
-	})
 	store.Programs, store.datapath = programs, l.datapath
 	l.standalone, l.busyPoll = set.Standalone, set.Spin
 }
