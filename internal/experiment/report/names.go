@@ -25,6 +25,19 @@ func transportName(r *result.Run) string {
 	return cmp.Or(transportNames[base], base) + r.Name[len(base):]
 }
 
+var workloadNames = map[string]string{"imc10": "IMC10", "websearch": "Web Search", "datamining": "Data Mining"}
+
+// panelName is the title of the chart for one value of a setting.
+func panelName(key, value string) string {
+	switch key {
+	case "":
+		return ""
+	case "workload":
+		return cmp.Or(workloadNames[value], value)
+	}
+	return capitalized(plainName(key)) + " " + value
+}
+
 // plainNames holds the settings, counters and hops whose keys are not plain words.
 var plainNames = map[string]string{
 	"1_host": "the source", "2_leaf_up": "leaf uplinks", "3_spine": "spines", "4_leaf_down": "leaf downlinks",

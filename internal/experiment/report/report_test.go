@@ -86,6 +86,18 @@ func TestSweep(t *testing.T) {
 	}
 }
 
+func TestPanelsHaveTitlesForAReader(t *testing.T) {
+	a := run("a", "0.5", 5, 2)
+	a.Settings["workload"], a.Settings["buffer"] = "websearch", "6KB"
+	for key, want := range map[string]string{"workload": "Web Search", "buffer": "Buffer 6KB"} {
+		r, err := Sweep("", "load", key, []*result.Run{a})
+		testkit.Check(t, err)
+		if got := find(t, r, "overview").title; got != want {
+			t.Errorf("got %q, want %q", got, want)
+		}
+	}
+}
+
 func TestTextStaysText(t *testing.T) {
 	const hostile = "</svg><script>\x00&/../"
 	a := run(hostile, "1", 1, 1)

@@ -95,7 +95,7 @@ func (s sweep) findings() (texts []string) {
 		last := groups[len(groups)-1]
 		text := "At " + plainName(s.setting) + " " + last.setting(s.setting) + ", "
 		if s.panels != "" {
-			text = capitalized(plainName(s.panels)) + " " + value + ": a" + text[1:]
+			text = panelName(s.panels, value) + ": a" + text[1:]
 		}
 		texts = append(texts, text+finding(slices.DeleteFunc(groups, func(g group) bool { return s.at(g) != s.at(last) })))
 	}
@@ -137,7 +137,7 @@ func (s sweep) figure(id, title string, rows ...measure) figure {
 	f := figure{id: id, title: title, columns: len(s.values)}
 	for _, m := range rows {
 		for _, value := range s.values {
-			c := chart{title: value, x: s.x, y: axis{m.label, m.quantity, s.scale(m)}}
+			c := chart{title: panelName(s.panels, value), x: s.x, y: axis{m.label, m.quantity, s.scale(m)}}
 			for _, label := range s.labels {
 				c.lines = append(c.lines, line{name: label})
 			}
