@@ -68,9 +68,7 @@ func (l *loop) Unlock() { l.mu.Unlock() }
 
 // run is the loop's goroutine.
 func (l *loop) run() {
-	thread := new(sched.OSThread)
-	defer thread.Close()
-	l.follower.Thread = thread
+	l.follower.Thread = new(sched.OSThread)
 	defer l.follower.Release()
 	for events, sleptAt := l.poller.Wait(), int64(0); ; {
 		l.carrier.Serve(events)

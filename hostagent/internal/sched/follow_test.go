@@ -94,7 +94,6 @@ func TestAClientThatKeepsMovingIsSeldomFollowed(t *testing.T) {
 
 func TestThreadKeepsToTheOperatorsProcessors(t *testing.T) {
 	var thread OSThread
-	defer thread.Close()
 	if !thread.Lock() {
 		t.Fatal("cannot read the thread's schedstat")
 	}

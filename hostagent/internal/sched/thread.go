@@ -13,7 +13,7 @@ import (
 // OSThread is the Thread of a real loop. The runtime starts no thread from
 // one that is locked, so none inherits its affinity.
 type OSThread struct {
-	id, stat int         // of the thread that was last locked, and its open schedstat
+	id, stat int         // of the thread that was last locked, and while it is, its open schedstat
 	sibling  int         // another thread of the process, which lasts as long as that does
 	allowed  unix.CPUSet // before it was pinned
 	pinned   unix.CPUSet // empty if it is not
@@ -22,20 +22,23 @@ type OSThread struct {
 // Lock implements Thread.
 func (t *OSThread) Lock() bool {
 	runtime.LockOSThread()
-	if id := unix.Gettid(); id != t.id {
-		t.Close()
-		stat, err := unix.Open("/proc/thread-self/schedstat", unix.O_RDONLY|unix.O_CLOEXEC, 0)
-		if err != nil {
-			runtime.UnlockOSThread()
-			return false
-		}
-		t.id, t.stat, t.sibling = id, stat, siblingOf(id)
+	stat, err := unix.Open("/proc/thread-self/schedstat", unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		runtime.UnlockOSThread()
+		return false
 	}
+	if id := unix.Gettid(); id != t.id {
+		t.id, t.sibling = id, siblingOf(id)
+	}
+	t.stat = stat
 	return true
 }
 
 // Unlock implements Thread.
-func (t *OSThread) Unlock() { runtime.UnlockOSThread() }
+func (t *OSThread) Unlock() {
+	unix.Close(t.stat)
+	runtime.UnlockOSThread()
+}
 
 // Waited implements Thread. The file holds the time on a processor, the time in its queue, and a count.
 func (t *OSThread) Waited() int64 {
@@ -102,12 +105,4 @@ func threads() (ids []int) {
 		}
 	}
 	return ids
-}
-
-// Close releases the thread's file.
-func (t *OSThread) Close() {
-	if t.id != 0 {
-		t.id = 0
-		unix.Close(t.stat)
-	}
 }
