@@ -341,23 +341,96 @@ func TestConnectionThatCannotBeCarriedFallsBack(t *testing.T) {
 	exchangeTCP(t, client, server)
 	l.near.wantFallbacks("address", 1)
 
-	// The far agent has connected by the time that these two are found out, so the server sees a reset first.
-	afterReset := func(d net.Dialer) {
-		client, first := l.connectWith(d, listener, server4)
-		wantRest(t, first, 0, syscall.ECONNRESET)
-		server, err := listener.Accept()
-		testkit.Check(t, err)
-		defer server.Close()
-		exchangeTCP(t, client, server)
-	}
-	afterReset(net.Dialer{Control: func(_, _ string, raw syscall.RawConn) (err error) {
-		return errors.Join(raw.Control(func(fd uintptr) { err = unix.BindToDevice(int(fd), lab.HostInterface) }), err)
-	}})
+	// The far agent has connected by the time that this is found out, so the server sees a reset first.
 	shell(t, l.client.Node, "ip rule del priority 1")
-	afterReset(net.Dialer{})
-	l.near.wantFallbacks("route", 2)
+	client, first := l.connect(listener)
+	wantRest(t, first, 0, syscall.ECONNRESET)
+	second, err := listener.Accept()
+	testkit.Check(t, err)
+	defer second.Close()
+	exchangeTCP(t, client, second)
+	l.near.wantFallbacks("route", 1)
+
+	shell(t, l.server.Node, "ip rule del priority 1")
+	client, server = l.connectWith(net.Dialer{Timeout: 900 * time.Millisecond}, listener, server4) // so with its first SYN
+	exchangeTCP(t, client, server)
+	l.near.wantFallbacks("server", 1)
+
 	l.connect(listener)
 	l.near.wantCarried(1)
+}
+
+func TestSocketsBoundToADeviceAreCarried(t *testing.T) {
+	l := carryingLab(t)
+	bind := func(_, _ string, raw syscall.RawConn) (err error) {
+		return errors.Join(raw.Control(func(fd uintptr) { err = unix.BindToDevice(int(fd), lab.HostInterface) }), err)
+	}
+	var listener net.Listener
+	testkit.Do(t, l.server, func() (err error) {
+		listener, err = (&net.ListenConfig{Control: bind}).Listen(t.Context(), "tcp", ":8000")
+		return err
+	})
+	defer listener.Close()
+	for _, address := range []string{server4, server6} {
+		client, server := l.connectWith(net.Dialer{Control: bind}, listener.(*net.TCPListener), address)
+		exchangeTCP(t, client, server)
+	}
+}
+
+func TestRepeatedSYNFallsBackOnce(t *testing.T) {
+	l := newTCPLab(t)
+	l.near, l.far = start(t, l.client, carries), start(t, l.server, Config{})
+	l.filter(l.leaf, "forward", "meta l4proto tcp drop")
+	if _, err := l.dial(net.Dialer{Timeout: 1500 * time.Millisecond}, server4); !os.IsTimeout(err) {
+		t.Fatalf("got %v", err)
+	}
+	l.near.wantFallbacks("not_listed", 1)
+}
+
+// The hosts' timeouts are shortened here, from a minute or two.
+func TestHalfClosedCarriedConnectionsOutlastTheKernelsTimeouts(t *testing.T) {
+	t.Parallel()
+	l := carryingLab(t)
+	for _, h := range []*lab.Host{l.client, l.server} {
+		testkit.Output(t, h, "sh", "-ec", `cd /proc/sys/net; echo 1 >ipv4/tcp_fin_timeout
+			echo 7 | tee netfilter/nf_conntrack_tcp_timeout_close_wait netfilter/nf_conntrack_tcp_timeout_fin_wait`)
+	}
+	listener := l.listen(server4)
+	asker, answerer := l.connect(listener)
+	testkit.Check(t, asker.CloseWrite())
+	wantRest(t, answerer, 0, nil)
+
+	// This server fills every buffer, and leaves as soon as its agent's socket has taken the rest.
+	reader, writer := l.connect(listener)
+	data, size := testkit.Payload(60e6), 0
+	testkit.Check(t, writer.SetWriteBuffer(32<<10))
+	for full := false; !full; {
+		n, err := writer.Write(data[size : size+8192])
+		testkit.Check(t, err)
+		size += n
+		full = size%(64<<10) == 0 && l.holdsUnread(l.server, reader.LocalAddr())
+	}
+	testkit.Check(t, writer.Close())
+
+	time.Sleep(11 * time.Second)
+	for _, conn := range []net.Conn{asker, answerer, reader} {
+		testkit.Check(t, conn.SetDeadline(time.Now().Add(patience)))
+	}
+	testkit.Check(t, passTCP(answerer, asker, 5e6))
+	if got, err := io.ReadAll(reader); err != nil || !bytes.Equal(got, data[:size]) {
+		t.Fatalf("read %d of %d bytes, and %v", len(got), size, err)
+	}
+}
+
+// holdsUnread reports whether the agent has stopped reading its socket that bears an address.
+func (l *tcpLab) holdsUnread(h *lab.Host, addr net.Addr) bool {
+	for range 10 {
+		if strings.HasPrefix(testkit.Output(l.t, h, "ss", "-Htn", "state", "established", "src", addr.String()), "0 ") {
+			return false
+		}
+		time.Sleep(10 * time.Millisecond)
+	}
+	return true
 }
 
 func TestPortsOfACarriedConnectionCanBeUsedAgain(t *testing.T) {

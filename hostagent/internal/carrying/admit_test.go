@@ -31,6 +31,29 @@ func TestRequestHasItsDocumentedBytes(t *testing.T) {
 	}
 }
 
+// FuzzRequest checks that a request has one encoding, and that none gets a peer more than its own addresses and a listed port.
+func FuzzRequest(f *testing.F) {
+	f.Add(request{kindConnect, between("198.18.1.2:40000", "198.18.2.2:8000")}.encode())
+	f.Add(request{kindProbe, between("[2001:2::1]:1", "[::1]:8100")}.encode())
+	set := Settings{Hosts: []netip.Prefix{netip.MustParsePrefix("198.18.0.0/15")}, Ports: []PortRange{{8000, 8100}}}
+	peer, local := netip.MustParseAddr("198.18.1.2"), netip.MustParseAddr("198.18.2.2")
+	f.Fuzz(func(t *testing.T, b []byte) {
+		parseEndpoints(b)
+		from := bytes.NewReader(b)
+		r, err := readRequest(from)
+		if err != nil {
+			return
+		}
+		if read := b[:len(b)-from.Len()]; !bytes.Equal(r.encode(), read) {
+			t.Fatalf("read %v from % x", r, read)
+		}
+		allowed := r.client.Addr() == peer && r.client.Port() >= 1024 && r.server.Addr() == local && r.server.Port() >= 8000 && r.server.Port() <= 8100
+		if got := set.admit(r.endpoints, peer, local); got == carried != allowed {
+			t.Fatalf("%v: got %d", r, got)
+		}
+	})
+}
+
 func TestAnswerHasItsDocumentedCodes(t *testing.T) {
 	for answer, want := range map[[2]byte]outcome{
 		{1, 0}: carried, {1, 1}: refused, {1, 2}: notListed, {1, 3}: wrongAddress, {1, 4}: serverSilent, {1, 5}: atLimit, {1, 6}: shuttingDown,

@@ -65,6 +65,8 @@ type conn struct {
 	mayRead, mayWrite bool      // the socket has not said otherwise since its latest event
 	readAll           bool      // a short read may have stopped at an end, an error or urgent data
 	reset             bool      // by the program, before it had ended its direction
+	sentFIN           bool      // the program has ended its direction, though bytes may wait before that end
+	gone              bool      // its socket has since gone
 	closed            bool
 
 	failedAt time.Time
@@ -75,9 +77,25 @@ func (c *conn) notice(events uint32) {
 	c.readAll = c.readAll || events&(unix.EPOLLPRI|unix.EPOLLRDHUP|unix.EPOLLHUP|unix.EPOLLERR) != 0
 	c.mayRead = c.mayRead || c.readAll || events&unix.EPOLLIN != 0
 	c.mayWrite = c.mayWrite || events&unix.EPOLLOUT != 0
-	if events&unix.EPOLLERR != 0 && c.down.end == flowing {
+	switch {
+	case events&unix.EPOLLERR != 0 && c.sentFIN:
+		c.gone = true
+	case events&unix.EPOLLERR != 0:
+		c.failDown()
+	case events&unix.EPOLLRDHUP != 0 && !c.sentFIN:
+		c.sentFIN = true
+		c.halfClosed()
+	}
+}
+
+func (c *conn) failDown() {
+	if c.down.end == flowing {
 		c.down.end = failed
 	}
+}
+
+func (c *conn) halfClosed() {
+	_ = unix.SetsockoptInt(c.fd, unix.SOL_TCP, unix.TCP_KEEPIDLE, halfClosedKeepAliveSeconds) // fails only for a bad value
 }
 
 // step moves at most a buffer each way, and reports whether there is more to do at once.
@@ -90,6 +108,9 @@ func (c *conn) step() (again bool) {
 	}
 	if c.up.end == flowing {
 		again = c.stepUp() || again
+	}
+	if c.gone && c.up.end != flowing { // until then, a far program may take its time to read all that this one wrote
+		c.failDown()
 	}
 	c.up.trim()
 	c.down.trim()
@@ -138,6 +159,7 @@ func (c *conn) stepDown() (again bool) {
 		case err == io.EOF: //nolint:errorlint // a wrapped one is not a clean end
 			d.end = clean
 			_ = unix.Shutdown(c.fd, unix.SHUT_WR) // fails only after a reset, which the other direction finds
+			c.halfClosed()
 			return false
 		case err != nil:
 			d.end, c.up.end = failed, failed

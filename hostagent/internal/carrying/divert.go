@@ -48,6 +48,7 @@ type diverter struct {
 	queue     *queue
 	lease     *lease
 	accepting sync.WaitGroup
+	restoring sync.Mutex
 
 	mu        sync.Mutex
 	listeners []*listener // one for each IP version in use
@@ -108,12 +109,12 @@ func (d *diverter) listen(ipv4 bool) error {
 	if err != nil {
 		return fmt.Errorf("listen on %v: %w", addr, err)
 	}
-	if err = addRoute(ipv4, d.marks.local); err == nil {
+	if err = addRoutes(ipv4, d.marks.local); err == nil {
 		err = d.table.deliver(d.marks, l.addr)
 	}
 	if err != nil {
 		l.file.Close()
-		_ = removeRoute(ipv4, d.marks.local) // it may not be there
+		_ = removeRoutes(ipv4, d.marks.local) // it may not be there
 		return err
 	}
 	d.listeners = append(d.listeners, l)
@@ -121,9 +122,12 @@ func (d *diverter) listen(ipv4 bool) error {
 	return nil
 }
 
-// restoreRoutes is for when a handshake has failed. A network manager may have removed the routes.
+// restoreRoutes is for when a handshake has failed. A network manager may have removed the routes, or added a device.
 func (d *diverter) restoreRoutes() {
-	_ = d.eachRoute(addRoute) // connections fall back meanwhile, and are counted
+	if d.restoring.TryLock() { // once serves a whole burst
+		defer d.restoring.Unlock()
+		_ = d.eachRoute(addRoutes) // connections fall back meanwhile, and are counted
+	}
 }
 
 func (d *diverter) eachRoute(change func(ipv4 bool, mark uint32) error) error {
@@ -151,5 +155,5 @@ func (d *diverter) close() error {
 		l.file.Close()
 	}
 	d.accepting.Wait()
-	return d.eachRoute(removeRoute)
+	return d.eachRoute(removeRoutes)
 }

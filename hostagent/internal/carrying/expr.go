@@ -19,6 +19,8 @@ const (
 	flagACK = 0x10
 
 	// Bits of a tracked connection's status.
+	seenReply      = 1 << 1
+	confirmed      = 1 << 3 // an earlier packet has passed
 	sourceNAT      = 1 << 4
 	destinationNAT = 1 << 5
 )
@@ -77,12 +79,20 @@ func connectionMarkIs(mark uint32) []expr.Any {
 	return []expr.Any{&expr.Ct{Key: expr.CtKeyMARK, Register: 1}, compare(expr.CmpOpEq, word(mark)...)}
 }
 
+func connectionMarkIsNot(mark uint32) []expr.Any {
+	return []expr.Any{&expr.Ct{Key: expr.CtKeyMARK, Register: 1}, compare(expr.CmpOpNeq, word(mark)...)}
+}
+
 func setConnectionMark(mark uint32) []expr.Any {
 	return []expr.Any{load(mark), &expr.Ct{Key: expr.CtKeyMARK, SourceRegister: true, Register: 1}}
 }
 
 func connectionHas(status uint32) []expr.Any {
 	return []expr.Any{&expr.Ct{Key: expr.CtKeySTATUS, Register: 1}, and(word(status)...), compare(expr.CmpOpNeq, word(0)...)}
+}
+
+func connectionStatusIs(mask, status uint32) []expr.Any {
+	return []expr.Any{&expr.Ct{Key: expr.CtKeySTATUS, Register: 1}, and(word(mask)...), compare(expr.CmpOpEq, word(status)...)}
 }
 
 func notOnLoopback(device expr.MetaKey) []expr.Any {

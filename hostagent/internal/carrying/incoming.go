@@ -85,15 +85,18 @@ func (c *Carrier) connect(e endpoints) (fd int, result outcome) {
 	}
 	d := c.diverter.Load()
 	err := c.Namespace.Do(func() (err error) {
-		fd, err = dialTransparent(e, d.marks.own, connectTimeout)
+		fd, err = dialTransparent(e, d.marks.own)
 		if errors.Is(err, unix.EADDRINUSE) || errors.Is(err, unix.EADDRNOTAVAIL) {
 			e.client = netip.AddrPortFrom(e.client.Addr(), 0)
-			fd, err = dialTransparent(e, d.marks.own, connectTimeout)
+			fd, err = dialTransparent(e, d.marks.own)
 		}
 		return err
 	})
 	if err == nil {
-		return fd, carried
+		if err = awaitConnect(fd, connectTimeout); err == nil {
+			return fd, carried
+		}
+		unix.Close(fd)
 	}
 	c.releaseSocket()
 	switch {

@@ -49,12 +49,16 @@ func (t *table) installSending(m marks, lease string) error {
 			rule(markIs(m.own), connectionHas(destinationNAT), drop),
 			rule(markIs(m.own), setConnectionMark(m.dialling), connectionMarkIs(m.dialling), accept),
 			rule(markIs(m.own), drop),
+			// A client that repeats a plain SYN has fallen back already.
+			rule(connectionStatusIs(confirmed|seenReply, confirmed), connectionMarkIsNot(m.carried), accept),
 			// A client's SYN, whose ports an earlier connection may have had.
 			rule(connectionMarkIs(m.carried), setConnectionMark(0)),
 			rule(isTracked, notOnLoopback(expr.MetaKeyOIF), markIsNot(m.local), sourcePortFrom(firstUnprivilegedPort), holds(lease, m.lease), goTo("hosts")),
 		),
 		t.add("sent",
 			rule(flagsAre(flagSYN|flagACK, flagSYN), goTo("sent-syn")),
+			// The kernel may have forgotten a connection that was silent for long.
+			rule(markIs(m.own), connectionStatusIs(confirmed, 0), setConnectionMark(m.carried)),
 			rule(markIs(m.own), accept),
 			rule(connectionMarkIs(m.carried), setMark(m.local), accept),
 			// A server's answer shows whose SYN it took.
@@ -64,11 +68,12 @@ func (t *table) installSending(m marks, lease string) error {
 			rule(connectionMarkIs(m.superseded), setMark(m.local)),
 		),
 		t.add("output", rule(isTCP, goTo("sent"))),
-		// Nothing of a carried connection leaves the host. A SYN that would, as from
-		// a socket that is bound to a device, goes back to the agent to fall back.
+		// Nothing of a carried connection leaves the host. A SYN that would, for want of a route, goes back to
+		// the agent to fall back. A server's answer does leave: the client's host resets it, which frees its ports.
 		t.add("postrouting",
 			rule(markIs(m.own), notOnLoopback(expr.MetaKeyOIF), drop),
 			rule(markIs(m.local), notOnLoopback(expr.MetaKeyOIF), isTCP, flagsAre(flagSYN|flagACK, flagSYN), goTo("ask")),
+			rule(markIs(m.local), notOnLoopback(expr.MetaKeyOIF), isTCP, flagsAre(flagSYN, flagSYN), setConnectionMark(0), accept),
 			rule(markIs(m.local), notOnLoopback(expr.MetaKeyOIF), drop),
 			// A server must see the client's address, and the agent finds a connection by it.
 			rule(markIs(m.own), connectionHas(sourceNAT), drop),

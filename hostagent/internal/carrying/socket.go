@@ -12,9 +12,13 @@ import (
 
 // The sockets here are bare descriptors. In Go's own poller, each packet would wake a thread for nothing.
 
-// keepAliveSeconds keeps an idle connection in the kernel's connection tracking, which holds
-// its mark, and finds a program's socket that has gone without a word. The probes stay on this host.
-const keepAliveSeconds = 120
+// Keep-alives hold an idle connection in the kernel's connection tracking, which has its
+// mark, and find a program's socket that has gone without a word. The probes stay on this host.
+const (
+	keepAliveSeconds = 120
+	// After one FIN the kernel tracks a connection for only 60 s, and busy hosts are often set to 10.
+	halfClosedKeepAliveSeconds = 5
+)
 
 // transparentSocket returns a TCP socket that may have another host's address. Closing
 // it resets its connection, so a program gets no clean end even if the agent is killed.
@@ -35,6 +39,7 @@ func transparentSocket(addr netip.AddrPort, mark uint32) (int, error) {
 		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_OOBINLINE, 1),
 		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_KEEPALIVE, 1),
 		unix.SetsockoptInt(fd, unix.SOL_TCP, unix.TCP_KEEPIDLE, keepAliveSeconds),
+		unix.SetsockoptInt(fd, unix.SOL_TCP, unix.TCP_KEEPINTVL, halfClosedKeepAliveSeconds), // the kernel waits this long even after an answer
 		unix.SetsockoptInt(fd, unix.SOL_TCP, unix.TCP_NODELAY, 1),
 	))
 	_ = unix.SetsockoptString(fd, unix.SOL_TCP, unix.TCP_CONGESTION, "reno") // the default may pace, which only delays loopback
@@ -48,16 +53,13 @@ func transparentSocket(addr netip.AddrPort, mark uint32) (int, error) {
 	return fd, nil
 }
 
-// dialTransparent connects to a server on this host, in the name of a client on another.
-func dialTransparent(e endpoints, mark uint32, timeout time.Duration) (int, error) {
+// dialTransparent begins to connect to a server on this host, in the name of a client on another.
+func dialTransparent(e endpoints, mark uint32) (int, error) {
 	fd, err := transparentSocket(e.client, mark)
 	if err != nil {
 		return -1, err
 	}
-	if err = unix.Connect(fd, sockaddr(e.server)); errors.Is(err, unix.EINPROGRESS) {
-		err = awaitConnect(fd, time.Now().Add(timeout))
-	}
-	if err != nil {
+	if err = unix.Connect(fd, sockaddr(e.server)); err != nil && !errors.Is(err, unix.EINPROGRESS) {
 		unix.Close(fd)
 		return -1, os.NewSyscallError("connect", err)
 	}
@@ -65,23 +67,25 @@ func dialTransparent(e endpoints, mark uint32, timeout time.Duration) (int, erro
 }
 
 // awaitConnect leaves an error that came after the handshake, such as a server's reset, for the relay to find.
-func awaitConnect(fd int, deadline time.Time) error {
-	for {
-		n, err := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLOUT}}, int(max(time.Until(deadline).Milliseconds(), 0)))
-		if errors.Is(err, unix.EINTR) {
-			continue
+// The first look nearly always decides. It sleeps between the others, since a burst at a full backlog would block a thread for each SYN.
+func awaitConnect(fd int, timeout time.Duration) error {
+	deadline := time.Now().Add(timeout)
+	for pause := time.Millisecond; ; pause *= 2 {
+		info, err := unix.GetsockoptTCPInfo(fd, unix.SOL_TCP, unix.TCP_INFO)
+		switch left := time.Until(deadline); {
+		case err != nil || info.Bytes_acked > 0: // the SYN counts as a byte
+			return err
+		case info.State != unix.BPF_TCP_SYN_SENT:
+			errno, err := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_ERROR)
+			if err == nil && errno != 0 {
+				err = unix.Errno(errno)
+			}
+			return err
+		case left <= 0:
+			return unix.ETIMEDOUT
+		default:
+			time.Sleep(min(pause, left))
 		}
-		if n <= 0 {
-			return cmp.Or(err, error(unix.ETIMEDOUT))
-		}
-		if info, err := unix.GetsockoptTCPInfo(fd, unix.SOL_TCP, unix.TCP_INFO); err != nil || info.Bytes_acked > 0 {
-			return err // the SYN counts as a byte
-		}
-		errno, err := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_ERROR)
-		if err == nil && errno != 0 {
-			err = unix.Errno(errno)
-		}
-		return err
 	}
 }
 
