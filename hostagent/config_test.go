@@ -41,6 +41,7 @@ func TestMistakeIsRefusedWithItsLine(t *testing.T) {
 		"limits: {peer_buffer: 1KiB}": "limits.peer_buffer",
 		"carry_to: [10.0.0.0/33]":     "carry_to.0",
 		"carry_to: [10.0.0.0/8]":      "needs carry_ports",
+		`carry_to: [" 10.0.0.0/8"]`:   "needs carry_ports",
 		"carry_ports: [80]":           "needs carry_to",
 		"carry_ports: [80, 90-85]":    "carry_ports.1",
 		"carry_ports: [0]":            "carry_ports.0",

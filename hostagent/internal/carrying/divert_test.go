@@ -17,7 +17,10 @@ import (
 // divertOn holds the SYNs of a lab's first host, and gives them to intercept.
 func divertOn(t *testing.T, ports []PortRange, intercept func(*syn)) (*lab.Host, *diverter) {
 	host := testkit.NewLab(t, lab.Pair()).Hosts[0]
-	var d *diverter
+	return host, newDiverterOn(t, host, ports, intercept)
+}
+
+func newDiverterOn(t *testing.T, host *lab.Host, ports []PortRange, intercept func(*syn)) (d *diverter) {
 	testkit.Do(t, host, func() (err error) {
 		ns := netif.Current()
 		t.Cleanup(ns.Close)
@@ -27,7 +30,7 @@ func divertOn(t *testing.T, ports []PortRange, intercept func(*syn)) (*lab.Host,
 		t.Cleanup(func() { testkit.Check(t, d.close()) })
 		return d.configure(&Settings{Hosts: []netip.Prefix{netip.MustParsePrefix("198.18.0.0/15")}, Ports: ports})
 	})
-	return host, d
+	return d
 }
 
 // dialFrom connects and reads.
@@ -63,6 +66,40 @@ func TestListenerResetsAConnectionThatWasNotDiverted(t *testing.T) {
 	host, d := divertOn(t, nil, (*syn).pass)
 	if err := dialFrom(host, d.listeners[0].addr.String()); !errors.Is(err, syscall.ECONNRESET) {
 		t.Fatalf("got %v", err)
+	}
+}
+
+// A request that was late finds its connection open already, as plain TCP.
+func TestLateRequestLeavesThePlainConnectionAlone(t *testing.T) {
+	hosts := testkit.NewLab(t, lab.Pair()).Hosts
+	d := newDiverterOn(t, hosts[1], nil, (*syn).pass)
+	var listener *net.TCPListener
+	var client net.Conn
+	testkit.Do(t, hosts[1], func() (err error) {
+		listener, err = net.ListenTCP("tcp", &net.TCPAddr{Port: 8000})
+		return err
+	})
+	defer listener.Close()
+	testkit.Do(t, hosts[0], func() (err error) {
+		client, err = net.Dial("tcp", "198.18.2.2:8000")
+		return err
+	})
+	defer client.Close()
+	server, err := listener.AcceptTCP()
+	testkit.Check(t, err)
+	testkit.Do(t, hosts[1], func() error {
+		fd, err := dialTransparent(between(client.LocalAddr().String(), "198.18.2.2:8000"), d.marks.own)
+		if err != nil {
+			return err
+		}
+		if awaitConnect(fd, connectTimeout) == nil {
+			t.Error("the agent connected too")
+		}
+		return syscall.Close(fd)
+	})
+	testkit.Check(t, errors.Join(server.SetLinger(0), server.Close(), client.SetDeadline(time.Now().Add(3*time.Second))))
+	if _, err := client.Read(make([]byte, 1)); !errors.Is(err, syscall.ECONNRESET) {
+		t.Fatalf("the server's reset gave %v", err)
 	}
 }
 

@@ -47,6 +47,8 @@ func (t *table) installSending(m marks, lease string) error {
 			rule(markIs(m.refuse), rejectWithReset),
 			// The agent's own SYN to a server. It must be tracked, and go where the peer asked.
 			rule(markIs(m.own), connectionHas(destinationNAT), drop),
+			// If the request was late, the connection is open already, as plain TCP.
+			rule(markIs(m.own), connectionHas(confirmed), connectionMarkIsNot(m.carried), connectionMarkIsNot(m.dialling), connectionMarkIsNot(m.superseded), drop),
 			rule(markIs(m.own), setConnectionMark(m.dialling), connectionMarkIs(m.dialling), accept),
 			rule(markIs(m.own), drop),
 			// A client that repeats a plain SYN has fallen back already.

@@ -155,6 +155,7 @@ func (s *Settings) checkCodePoints() error {
 
 func parsePrefixes(key string, texts []string) (prefixes []netip.Prefix, err error) {
 	for i, text := range texts {
+		text = strings.TrimSpace(text)
 		prefix, err := netip.ParsePrefix(text)
 		if addr, notAddr := netip.ParseAddr(text); notAddr == nil {
 			prefix, err = addr.Unmap().Prefix(addr.Unmap().BitLen())
