@@ -106,6 +106,32 @@ check_settings() {
 	inside rm -r /etc/phost/key /etc/systemd/system/phost.service.d
 }
 
+# The service joins a lab's first host, and carries a connection to the metrics port of an agent on the second.
+check_carrying() {
+	local settings=(--carry-to 198.18.0.0/15 --carry-ports 17470)
+	inside phost lab up --hosts 2 --no-agents >/dev/null
+	docker exec --detach "$name" phost lab exec h2 phost agent --metrics 198.18.2.2:17470 "${settings[@]}"
+	retry 10 inside phost lab exec h2 phost status
+	docker exec --detach "$name" phost lab exec h1 sleep 600
+	retry 10 inside pgrep -x sleep
+	inside sed -Ei '/^(key_file|host_queues):/d' /etc/phost/agent.yaml
+	# shellcheck disable=SC2016 # the container's shell expands it
+	inside bash -ec 'printf "%s\n" "carry_to: [198.18.0.0/15]" "carry_ports: [17470]" >>/etc/phost/agent.yaml
+		mkdir /etc/systemd/system/phost.service.d
+		printf "%s\n" [Service] {CapabilityBoundingSet,AmbientCapabilities}=CAP_NET_ADMIN "NetworkNamespacePath=/proc/$(pgrep -x sleep)/ns/net" \
+			>/etc/systemd/system/phost.service.d/override.conf'
+	inside systemctl daemon-reload
+	inside systemctl restart phost
+	inside phost lab exec h1 bash -ec 'exec 3<>/dev/tcp/198.18.2.2/17470; printf "GET /readyz HTTP/1.0\r\n\r\n" >&3; grep -a "200 OK" <&3'
+	inside phost status | grep -F ' 1 dialled' || fail "the service did not carry a connection"
+	inside systemctl stop phost
+	inside phost lab down
+	inside rm -r /etc/systemd/system/phost.service.d /run/phost-lab
+	inside sed -i /^carry_/d /etc/phost/agent.yaml
+	inside systemctl daemon-reload
+	inside systemctl start phost
+}
+
 check_removal() {
 	inside dpkg --purge phost
 	! inside pgrep --uid phost || fail "the agent outlived its package"
@@ -126,6 +152,7 @@ inside bash -c '. /usr/share/bash-completion/completions/phost && complete -p ph
 check_files
 check_service
 check_settings
+check_carrying
 inside phost demo
 check_removal
 
