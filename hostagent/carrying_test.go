@@ -228,10 +228,11 @@ func TestCarriedReplyOutlivesItsServer(t *testing.T) {
 	})
 	testkit.Check(t, errors.Join(server.SetLinger(0), server.Close()))
 	began := time.Now()
-	settle(l.near, l.far)
-	if wantRest(t, client, size, nil); time.Since(began) > 4*time.Second {
-		t.Error("the agent waited for the client to read")
+	if settle(l.far); time.Since(began) > 4*time.Second {
+		t.Error("the server's agent waited for the client to read")
 	}
+	wantRest(t, client, size, nil)
+	settle(l.near)
 }
 
 func TestStalledCarriedConnectionHoldsUpNoOther(t *testing.T) {
@@ -377,13 +378,19 @@ func TestSocketsBoundToADeviceAreCarried(t *testing.T) {
 	}
 }
 
-func TestRepeatedSYNFallsBackOnce(t *testing.T) {
-	l := newTCPLab(t)
-	l.near, l.far = start(t, l.client, carries), start(t, l.server, Config{})
-	l.filter(l.leaf, "forward", "meta l4proto tcp drop")
-	if _, err := l.dial(net.Dialer{Timeout: 1500 * time.Millisecond}, server4); !os.IsTimeout(err) {
-		t.Fatalf("got %v", err)
-	}
+func TestRepeatedSYNIsCountedOnceAndMayYetBeCarried(t *testing.T) {
+	t.Parallel()
+	l := carryingLab(t)
+	l.far.reloadCarrying(Config{})
+	l.listen(server4)
+	var dialling errgroup.Group
+	dialling.Go(func() error {
+		_, err := l.dial(net.Dialer{}, server4)
+		return err
+	})
+	time.Sleep(1300 * time.Millisecond) // the first repeat comes after a second
+	l.far.reloadCarrying(carries)
+	testkit.Check(t, dialling.Wait())
 	l.near.wantFallbacks("not_listed", 1)
 }
 

@@ -38,7 +38,7 @@ func FuzzRequest(f *testing.F) {
 	set := Settings{Hosts: []netip.Prefix{netip.MustParsePrefix("198.18.0.0/15")}, Ports: []PortRange{{8000, 8100}}}
 	peer, local := netip.MustParseAddr("198.18.1.2"), netip.MustParseAddr("198.18.2.2")
 	f.Fuzz(func(t *testing.T, b []byte) {
-		parseEndpoints(b)
+		parseSYN(b)
 		from := bytes.NewReader(b)
 		r, err := readRequest(from)
 		if err != nil {

@@ -19,7 +19,6 @@ const (
 	flagACK = 0x10
 
 	// Bits of a tracked connection's status.
-	seenReply      = 1 << 1
 	confirmed      = 1 << 3 // an earlier packet has passed
 	sourceNAT      = 1 << 4
 	destinationNAT = 1 << 5
@@ -91,8 +90,8 @@ func connectionHas(status uint32) []expr.Any {
 	return []expr.Any{&expr.Ct{Key: expr.CtKeySTATUS, Register: 1}, and(word(status)...), compare(expr.CmpOpNeq, word(0)...)}
 }
 
-func connectionStatusIs(mask, status uint32) []expr.Any {
-	return []expr.Any{&expr.Ct{Key: expr.CtKeySTATUS, Register: 1}, and(word(mask)...), compare(expr.CmpOpEq, word(status)...)}
+func connectionLacks(status uint32) []expr.Any {
+	return []expr.Any{&expr.Ct{Key: expr.CtKeySTATUS, Register: 1}, and(word(status)...), compare(expr.CmpOpEq, word(0)...)}
 }
 
 func notOnLoopback(device expr.MetaKey) []expr.Any {

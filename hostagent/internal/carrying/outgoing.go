@@ -38,7 +38,7 @@ func (c *Carrier) intercept(s *syn) {
 }
 
 func (c *Carrier) fallBack(s *syn, why outcome) {
-	c.counters.outgoing[why].Add(1)
+	c.counters.countFallback(s, why)
 	s.pass()
 }
 

@@ -26,7 +26,8 @@ type queue struct {
 // syn is a packet in the queue. It needs one verdict.
 type syn struct {
 	endpoints
-	uid   int // of its socket, or -1
+	seq   uint32 // the same when TCP repeats it
+	uid   int    // of its socket, or -1
 	id    uint32
 	queue *queue
 	stray bool // it was diverted, and is about to leave the host all the same
@@ -64,7 +65,7 @@ func (q *queue) receive(a nfqueue.Attribute, intercept func(*syn)) {
 		s.uid = int(*a.UID)
 	}
 	if a.Payload != nil {
-		s.endpoints = parseEndpoints(*a.Payload)
+		s.endpoints, s.seq = parseSYN(*a.Payload)
 	}
 	if s.server.IsValid() {
 		intercept(s)
@@ -73,8 +74,8 @@ func (q *queue) receive(a nfqueue.Attribute, intercept func(*syn)) {
 	}
 }
 
-// parseEndpoints reads an IP packet. It returns none unless TCP's header follows the IP header.
-func parseEndpoints(packet []byte) endpoints {
+// parseSYN reads an IP packet. It returns no endpoints unless TCP's header follows the IP header.
+func parseSYN(packet []byte) (_ endpoints, seq uint32) {
 	var addrs []byte
 	var size int
 	switch {
@@ -83,15 +84,15 @@ func parseEndpoints(packet []byte) endpoints {
 	case len(packet) >= 40 && packet[0]>>4 == 6 && packet[6] == unix.IPPROTO_TCP:
 		addrs, size = packet[8:40], 40
 	}
-	if addrs == nil || len(packet) < size+4 {
-		return endpoints{}
+	if addrs == nil || len(packet) < size+8 {
+		return endpoints{}, 0
 	}
 	from, _ := netip.AddrFromSlice(addrs[:len(addrs)/2])
 	to, _ := netip.AddrFromSlice(addrs[len(addrs)/2:])
 	return endpoints{
 		netip.AddrPortFrom(from, binary.BigEndian.Uint16(packet[size:])),
 		netip.AddrPortFrom(to, binary.BigEndian.Uint16(packet[size+2:])),
-	}
+	}, binary.BigEndian.Uint32(packet[size+4:])
 }
 
 // pass lets the SYN go on as plain TCP.

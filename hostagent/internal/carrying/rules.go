@@ -51,8 +51,6 @@ func (t *table) installSending(m marks, lease string) error {
 			rule(markIs(m.own), connectionHas(confirmed), connectionMarkIsNot(m.carried), connectionMarkIsNot(m.dialling), connectionMarkIsNot(m.superseded), drop),
 			rule(markIs(m.own), setConnectionMark(m.dialling), connectionMarkIs(m.dialling), accept),
 			rule(markIs(m.own), drop),
-			// A client that repeats a plain SYN has fallen back already.
-			rule(connectionStatusIs(confirmed|seenReply, confirmed), connectionMarkIsNot(m.carried), accept),
 			// A client's SYN, whose ports an earlier connection may have had.
 			rule(connectionMarkIs(m.carried), setConnectionMark(0)),
 			rule(isTracked, notOnLoopback(expr.MetaKeyOIF), markIsNot(m.local), sourcePortFrom(firstUnprivilegedPort), holds(lease, m.lease), goTo("hosts")),
@@ -60,7 +58,7 @@ func (t *table) installSending(m marks, lease string) error {
 		t.add("sent",
 			rule(flagsAre(flagSYN|flagACK, flagSYN), goTo("sent-syn")),
 			// The kernel may have forgotten a connection that was silent for long.
-			rule(markIs(m.own), connectionStatusIs(confirmed, 0), setConnectionMark(m.carried)),
+			rule(markIs(m.own), connectionLacks(confirmed), setConnectionMark(m.carried)),
 			rule(markIs(m.own), accept),
 			rule(connectionMarkIs(m.carried), setMark(m.local), accept),
 			// A server's answer shows whose SYN it took.

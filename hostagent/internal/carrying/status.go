@@ -2,6 +2,7 @@ package carrying
 
 import (
 	"cmp"
+	"hash/maphash"
 	"slices"
 	"sync/atomic"
 
@@ -9,7 +10,20 @@ import (
 )
 
 // counters count connections by their outcome: those of this host's clients, and those that other agents asked for.
-type counters struct{ outgoing, incoming [outcomes]atomic.Uint64 }
+type counters struct {
+	outgoing, incoming [outcomes]atomic.Uint64
+	fellBack           [maxQueued]atomic.Uint64 // hashes of the latest SYNs that did
+}
+
+var synSeed = maphash.MakeSeed()
+
+// countFallback counts a connection once, though its SYN comes again if plain TCP gets no answer.
+func (c *counters) countFallback(s *syn, why outcome) {
+	hash := maphash.Comparable(synSeed, s.endpoints) + uint64(s.seq)
+	if c.fellBack[hash%maxQueued].Swap(hash) != hash {
+		c.outgoing[why].Add(1)
+	}
+}
 
 // Status returns nil if the Carrier has never had anything to carry.
 func (c *Carrier) Status() *status.Carrying {
