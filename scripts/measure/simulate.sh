@@ -23,7 +23,8 @@ runs=()
 
 # sim FLOWS FLAG... adds a run to the next table.
 sim() {
-	local file=$work/$(printf %02d ${#runs[@]}).json flows=$((($1 * scale + 99) / 100))
+	local file flows=$((($1 * scale + 99) / 100))
+	printf -v file '%s/%02d.json' "$work" ${#runs[@]}
 	shift
 	say "$flows flows: $*"
 	rm -f "$file"
