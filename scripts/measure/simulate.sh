@@ -170,7 +170,7 @@ experiment_pias() {
 
 # The figure is baselines/overview.svg, with its PDF and its data beside it. docs/baselines.svg is a copy.
 experiment_baselines() {
-	local -A flows=([imc10]=30000 [websearch]=10000 [datamining]=2000)
+	local -A flows=([imc10]=30000 [websearch]=10000 [datamining]=5000)
 	for workload in "${workloads[@]}"; do
 		sim "${flows[$workload]}" --topology pias --host agent --profile default,dctcp,pias,pfabric --workload "$workload" \
 			--load 0.5,0.6,0.7,0.8 --seed "${SEED:-1}-$((${SEED:-1} + 2))"
