@@ -133,7 +133,7 @@ func TestPollerReportsItsTimerAndDescriptors(t *testing.T) {
 				}
 			}
 		}
-		for _, d := range []time.Duration{0, time.Millisecond, 2 * hotWait * time.Millisecond} {
+		for _, d := range []time.Duration{0, time.Millisecond, 2 * hotWait} {
 			p.SetTimer(int64(time.Hour))
 			start := time.Now()
 			if p.SetTimer(int64(d)); next() != TimerID || time.Since(start) < d || len(p.Check()) > 0 {
