@@ -4,6 +4,7 @@ import (
 	"context"
 	"io"
 	"net"
+	"time"
 
 	"github.com/phost-transport/phost/hostagent/internal/shm"
 )
@@ -11,6 +12,9 @@ import (
 // tellBytes is how much may be read before the agent is woken to reuse the
 // space. Until then it finds out when it next wakes for its own reasons.
 const tellBytes = shm.StreamBuffer / 8
+
+// answerSpins is how many times as long a caller spins for its answer, which passes an agent four times.
+const answerSpins = 3
 
 // endOfStream is io.EOF from the stream itself.
 type endOfStream struct{ error }
@@ -74,7 +78,11 @@ func (c *stream) awaitData(afterWrites bool) {
 // askForData spins briefly, and if nothing comes, has the agent wake the reader when something does.
 func (c *stream) askForData(afterWrites bool) {
 	s := c.s
-	if !s.spin(false, c.readReady) && s.err == nil {
+	times := time.Duration(1)
+	if c.dialled() && c.written > c.answered {
+		times = answerSpins
+	}
+	if !s.spin(times, false, c.readReady) && s.err == nil {
 		op := shm.Op{Kind: shm.OpWait, ID: c.id, N: c.read}
 		if afterWrites {
 			op.Flag = 1
@@ -157,7 +165,7 @@ func (c *stream) consume(n int) {
 func (c *stream) receive(op *shm.Op) {
 	if b := c.s.end.Bytes(op); b != nil {
 		c.inbound.Append(b)
-		c.tight = op.Flag != 0
+		c.tight, c.answered = op.Flag != 0, c.written
 		c.wakeReader()
 	}
 }

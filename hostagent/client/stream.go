@@ -31,6 +31,7 @@ type stream struct {
 	readDeadline time.Time
 	inbound      shm.Extents
 	read, told   int64 // told: as last made sure that the agent knows
+	answered     int64 // what had been written when data last came
 	writingOut   bool  // WriteTo's writer has some of the unread bytes
 	tight        bool  // the agent is short of buffer space
 	readErr      error

@@ -12,14 +12,14 @@ import (
 // the thread that waited for the program's sockets and timers, and Go starts another only if it yields.
 const maxUnpolled = 40 * time.Microsecond
 
-// spin waits briefly for done without sleeping, and reports whether it came.
+// spin waits for done without sleeping, for some multiple of the agent's limit, and reports whether it came.
 // One goroutine at a time may; with an embedded agent it runs the agent's loop.
 // If urgent, it first notifies for what was pushed. The session is unlocked meanwhile, but not for done.
-func (s *session) spin(urgent bool, done func() bool) (came bool) {
+func (s *session) spin(times time.Duration, urgent bool, done func() bool) (came bool) {
 	if s.err != nil || s.spinning || s.end.SpinLimit() == 0 || !s.spinner.Worthwhile() {
 		return false
 	}
-	limit := s.end.SpinLimit()
+	limit := times * s.end.SpinLimit()
 	s.spinning = true
 	s.end.Wake()
 	s.unlock(urgent)

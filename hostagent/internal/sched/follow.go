@@ -13,7 +13,7 @@ const (
 	period = int64(2 * time.Millisecond)
 
 	// Shares of a period, in per cent.
-	busyShare   = 60 // awake. A loop with less to do gains more from waking on whichever processor is idle
+	busyShare   = 25 // awake, for the loop's place to matter
 	sharedShare = 8  // waiting for the processor, for that to count as shared
 	aloneShare  = 2  // the same, below which it is the loop's own again
 	hoggedShare = 80 // the same, above which any other would be better
