@@ -3,11 +3,14 @@ package client_test
 import (
 	"context"
 	"encoding/binary"
+	"io"
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/phost-transport/phost/hostagent/client"
+	"github.com/phost-transport/phost/internal/test/testkit"
 )
 
 // Whatever a caller sends, a handler gets only the whole body of a well-formed request.
@@ -22,7 +25,14 @@ func FuzzCallRequest(f *testing.F) {
 			handled.Store(new(string(request)))
 			return nil, nil
 		}})
-		_, _ = s.raw(t, sent) // the server may well refuse it
+		conn, err := s.Dial(t.Context(), s.address)
+		testkit.Check(t, err)
+		defer conn.Close()
+		if sent != header+"hello" { // the server may rightly wait for more, and an end would cancel the call
+			testkit.Check(t, conn.SetReadDeadline(time.Now().Add(10*time.Millisecond)))
+		}
+		_, _ = io.WriteString(conn, sent) // it may well be refused
+		_, _ = conn.Read(make([]byte, 1))
 		s.cancel()
 		_ = s.wait()
 		got := handled.Load()
