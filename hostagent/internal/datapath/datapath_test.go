@@ -20,6 +20,7 @@ import (
 	"github.com/phost-transport/phost/internal/engine"
 	"github.com/phost-transport/phost/internal/linux/udp"
 	"github.com/phost-transport/phost/internal/seal"
+	"github.com/phost-transport/phost/internal/test/testkit"
 	"github.com/phost-transport/phost/wire"
 )
 
@@ -253,11 +254,8 @@ func BenchmarkSealAndSend(b *testing.B) {
 	for _, workers := range []int{1, 2} {
 		b.Run(strconv.Itoa(workers), func(b *testing.B) {
 			e, sinkAddr := newEnd(b, "127.0.0.1", newKeys(b), workers), netip.MustParseAddr("127.0.0.2")
-			sink, err := unix.Getsockname(listen(b, udp.Options{Addr: sinkAddr, Offload: true, Buffer: 1}).FD())
-			if err != nil {
-				b.Fatal(err)
-			}
-			port := uint16(sink.(*unix.SockaddrInet4).Port)
+			port := uint16(testkit.FreePort(b))
+			listen(b, udp.Options{Addr: sinkAddr, Port: port, Offload: true, Buffer: 1})
 			e.Socket = listen(b, udp.Options{Addr: e.socket.addr, Offload: true})
 			channel, o := seal.NewChannel(1, 2), &e.out
 			const segment, datagrams = 1472, 44
