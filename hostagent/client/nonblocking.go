@@ -67,9 +67,9 @@ func (n nonblocking) TryWrite(p []byte) (size int, err error) {
 		return 0, err
 	}
 	for c.writing = true; err == nil && size < len(p); {
-		if c.acked < c.written && c.room() < min(len(p)-size, c.outbound.Held()/8) {
+		if target, full := c.awaitsRoom(len(p) - size); full {
 			c.watcher.wantsRoom = true
-			s.push(shm.Op{Kind: shm.OpAwait, ID: c.id, N: c.acked + (c.written-c.acked+3)/4})
+			s.push(shm.Op{Kind: shm.OpAwait, ID: c.id, N: target})
 			break
 		}
 		var copied int

@@ -62,8 +62,8 @@ func (c *stream) writeAll(p []byte, run *shm.Run) (n int, err error) {
 		if err := c.writable(c.writeDeadline); err != nil || len(p) == 0 {
 			return n, err
 		}
-		if c.acked < c.written && c.room() < min(len(p)-n, c.outbound.Held()/8) {
-			c.await(context.Background(), c.acked+(c.written-c.acked+3)/4)
+		if target, full := c.awaitsRoom(len(p) - n); full {
+			c.await(context.Background(), target)
 			continue
 		}
 		copied, err := c.put(p[n:], run)
@@ -73,6 +73,11 @@ func (c *stream) writeAll(p []byte, run *shm.Run) (n int, err error) {
 		s.unlockAndNotify()
 		s.mu.Lock()
 	}
+}
+
+// awaitsRoom reports whether a writer with so many bytes left should wait, and until acked reaches what.
+func (c *stream) awaitsRoom(left int) (target int64, full bool) {
+	return c.acked + (c.written-c.acked+3)/4, c.acked < c.written && c.room() < min(left, c.outbound.Held()/8)
 }
 
 func (c *stream) writable(deadline time.Time) error {
