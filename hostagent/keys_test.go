@@ -80,11 +80,12 @@ func TestReplayDeliversNothing(t *testing.T) {
 		transfer(a, b, 20e3)
 		settle(a, b)
 		old := sent()
-		b.listen(9000)
+		listener := b.listen(9000)
 		b.inject(a.config.Listen, old...)
 		if keys != nil {
 			b.wantDrops("replay")
 		}
+		listener.Close() // or it would listen again by itself, and might take the port first
 		restarted := b.restart()
 		restarted.listen(9000)
 		restarted.inject(a.config.Listen, old...)
