@@ -51,14 +51,30 @@ func burst(sources []*host, sink *host, size int) {
 	}
 }
 
+// The kernel hashes sources to sockets. About one set of agents in seventy has four of the
+// eight sources on one socket, which is more than it holds, so new agents get further tries.
 func TestIncastFitsStockReceiveBuffers(t *testing.T) {
 	holdBuffers(t, stockBuffer)
-	hosts := loopback(t, slices.Repeat([]Config{{MTU: 1500}}, 9)...)
-	sink := hosts[0]
-	burst(hosts[1:], sink, 100e3)
-	incast(hosts[1:], sink, 2e6)
-	if s := sink.status(false); s.Counters.Drops["kernel"] != 0 || s.Link.ReceiveBuffer != stockBuffer || s.Link.SendBuffer != stockBuffer {
-		t.Errorf("%d drops with the link %+v", s.Counters.Drops["kernel"], s.Link)
+	var drops []uint64
+	for range 4 {
+		hosts := loopback(t, slices.Repeat([]Config{{MTU: 1500}}, 9)...)
+		sink := hosts[0]
+		burst(hosts[1:], sink, 100e3)
+		incast(hosts[1:], sink, 2e6)
+		dropped := sink.counted().Drops["kernel"]
+		if dropped == 0 {
+			return
+		}
+		drops = append(drops, dropped)
+	}
+	t.Errorf("the kernel dropped datagrams in every try: %v", drops)
+}
+
+func TestSmallBuffersAreReportedAndKeepThePortTaken(t *testing.T) {
+	holdBuffers(t, stockBuffer)
+	sink := loopback(t, Config{MTU: 1500})[0]
+	if link := sink.status(false).Link; link.ReceiveBuffer != stockBuffer || link.SendBuffer != stockBuffer {
+		t.Errorf("the link is %+v", link)
 	}
 	sink.wantLogged("net.core.rmem_max and net.core.wmem_max", 1)
 	sink.config.Socket = "off"

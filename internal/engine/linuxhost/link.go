@@ -22,6 +22,8 @@ const (
 
 	// loopbackRate stands for the rate between one host's programs, in bits a second. It is more than a processor can copy.
 	loopbackRate = 200e9
+	// bufferBatches is how many batches the receive buffer must hold.
+	bufferBatches = 8
 	// ethernetOverhead is a frame's header, checksum, preamble and gap.
 	ethernetOverhead = 38
 	// expectedRTT stands for the round trip until the first echo.
@@ -48,7 +50,7 @@ func (h Host) Link() engine.Link {
 	extra := udp.HeaderSize(netip.IPv6Unspecified()) - outer
 	headers := outer + wire.HeaderSize + h.SealOverhead + wire.DataSize
 	token := wire.Packet{Type: wire.Token, Report: wire.Report{Rate: 1}}
-	messages := min(max(pacing.Bytes(h.Rate, int64(minBatchTime))/udp.MaxMessage, 1), BatchMessages)
+	messages := h.batchMessages()
 	return engine.Link{
 		Rate: h.Rate,
 		MSS:  h.MTU - headers, MinMSS: min(h.MTU, MinMTU) - headers - extra,
@@ -59,6 +61,16 @@ func (h Host) Link() engine.Link {
 		RTT: int64(expectedRTT), Jitter: int64(leastLateness),
 		BatchTime: min(max(pacing.Time(h.Rate, batchBytes), int64(minBatchTime)), int64(maxBatchTime)),
 	}
+}
+
+// batchMessages returns how many messages make a batch. They all land in one socket of the peer,
+// which is taken to be like this host's, so small buffers need batches that several sources can send at once.
+func (h Host) batchMessages() int {
+	bytes := pacing.Bytes(h.Rate, int64(minBatchTime))
+	if h.Buffer > 0 {
+		bytes = min(bytes, h.Buffer/bufferBatches)
+	}
+	return min(max(bytes/udp.MaxMessage, 1), BatchMessages)
 }
 
 // Loopback describes the way from the agent to itself. Those flows leave half of the socket's buffer to the link's.
