@@ -93,18 +93,9 @@ func TestOverflowOfTheReceiveBuffersIsCountedAndRepaired(t *testing.T) {
 
 func TestFullSendBufferIsWaitedFor(t *testing.T) {
 	a, b := pair(t, ethernet)
-	from, to := connect(a, b)
-	tries, until := 0, time.Now().Add(100*time.Millisecond)
-	undo := a.intercept(func(*udp.Message) error {
-		if time.Now().After(until) {
-			return nil
-		}
-		tries++
-		return unix.EAGAIN
-	})
-	testkit.Check(t, carry(from, to, testkit.Payload(500e3), true))
-	if undo(); tries == 0 || tries > 200 || a.counted().Drops["send_error"] != 0 {
-		t.Errorf("the agent tried %d times in 100 ms, and dropped %v", tries, a.counted().Drops)
+	a.wantFewRetries(b, unix.EAGAIN)
+	if drops := a.counted().Drops; drops["send_error"] != 0 {
+		t.Errorf("the agent dropped %v", drops)
 	}
 }
 

@@ -57,6 +57,24 @@ func (h *host) intercept(f func(*udp.Message) error) (undo func()) {
 	}
 }
 
+// wantFewRetries carries a flow while every send fails for 100 ms, and checks that the agent neither gives up nor spins.
+func (h *host) wantFewRetries(to *host, failure error) {
+	h.t.Helper()
+	dialled, accepted := connect(h, to)
+	tries, until := 0, time.Now().Add(100*time.Millisecond)
+	undo := h.intercept(func(*udp.Message) error {
+		if time.Now().After(until) {
+			return nil
+		}
+		tries++
+		return failure
+	})
+	testkit.Check(h.t, carry(dialled, accepted, testkit.Payload(500e3), true))
+	if undo(); tries == 0 || tries > 200 {
+		h.t.Errorf("the agent tried %d times in 100 ms", tries)
+	}
+}
+
 func datagrams(m *udp.Message) [][]byte {
 	return slices.Collect(slices.Chunk(bytes.Clone(m.Data), cmp.Or(m.Segment, len(m.Data))))
 }

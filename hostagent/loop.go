@@ -70,17 +70,14 @@ func (l *loop) Unlock() { l.mu.Unlock() }
 func (l *loop) run() {
 	l.follower.Thread = new(sched.OSThread)
 	defer l.follower.Release()
-	for events, sleptAt := l.poller.Wait(), int64(0); ; {
+	for events := l.poller.Wait(); ; {
 		l.carrier.Serve(events)
 		l.Lock()
 		if l.stopped {
 			l.Unlock()
 			return
 		}
-		if sleptAt != engine.Never {
-			l.follower.Slept(l.clock.Now - sleptAt)
-			sleptAt = engine.Never
-		}
+		l.follower.Wake(l.clock.Now)
 		l.notice(events)
 		l.expireCallerPolling()
 		more := l.turn() && !l.caller.active
@@ -94,13 +91,10 @@ func (l *loop) run() {
 				continue
 			}
 		}
-		if at, set := l.follower.Deadline(); set && !more && at < l.timerAt {
-			l.setTimer(min(at, l.deadline))
-		}
-		idle, standalone, now := !more && l.sleep(), l.standalone, l.clock.Now
+		idle, standalone := !more && l.sleepOwnGoroutine(), l.standalone
 		l.Unlock()
 		if idle {
-			events, sleptAt = l.poller.Wait(), now
+			events = l.poller.Wait()
 			continue
 		}
 		if !standalone {
@@ -161,6 +155,18 @@ func (l *loop) sleep() bool {
 	case l.deadline < l.timerAt: // an early timer is left alone: most are never needed
 		l.setTimer(l.deadline)
 	}
+	return true
+}
+
+// sleepOwnGoroutine is sleep for the loop's goroutine, which the follower may have pinned.
+func (l *loop) sleepOwnGoroutine() bool {
+	if at, set := l.follower.Deadline(); set && at < l.timerAt {
+		l.setTimer(min(at, l.deadline))
+	}
+	if !l.sleep() {
+		return false
+	}
+	l.follower.Sleep(l.clock.Now)
 	return true
 }
 

@@ -70,19 +70,7 @@ func TestFailedSendIsALoss(t *testing.T) {
 	for _, failure := range []error{unix.EPERM, unix.ENOBUFS, unix.ENETUNREACH} {
 		t.Run(failure.Error(), func(t *testing.T) {
 			a, b := pair(t, ethernet)
-			from, to := connect(a, b)
-			tries, until := 0, time.Now().Add(100*time.Millisecond)
-			undo := a.intercept(func(*udp.Message) error {
-				if time.Now().After(until) {
-					return nil
-				}
-				tries++
-				return failure
-			})
-			testkit.Check(t, carry(from, to, testkit.Payload(500e3), true))
-			if undo(); tries == 0 || tries > 200 {
-				t.Errorf("the agent tried %d times in 100 ms", tries)
-			}
+			a.wantFewRetries(b, failure)
 			a.wantDrops("send_error")
 			a.wantLogged("could not send", 1)
 		})

@@ -262,7 +262,7 @@ func (e *Engine) PostponeTimers() {
 		if !isStream {
 			return
 		}
-		at := min(s.out.deadline(&e.p), s.in.deadline(0))
+		at := s.deadline(0)
 		if at <= t.Key().A {
 			return
 		}

@@ -260,8 +260,11 @@ func (s *Stream) sendReset(now int64, out *Out) {
 func (s *Stream) expire(now int64) {
 	s.out.expire(now)
 	s.in.expire(now)
-	s.e.wake(&s.timer, min(s.out.deadline(&s.e.p), s.in.deadline(now)))
+	s.e.wake(&s.timer, s.deadline(now))
 }
+
+// deadline returns when the stream next needs its timer. An ACK that is due by now needs none.
+func (s *Stream) deadline(now int64) int64 { return min(s.out.deadline(&s.e.p), s.in.deadline(now)) }
 
 // finish forgets the stream.
 func (s *Stream) finish(now int64) {

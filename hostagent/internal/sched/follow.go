@@ -41,13 +41,22 @@ type Follower struct {
 
 	since, asleep  int64 // of this period
 	waited         int64 // as of its start
+	sleptAt        int64
+	sleeping       bool
 	locked, pinned bool
 	cpu            int
 	backoff        busypoll.Backoff // from a client that keeps moving
 }
 
-// Slept takes time that the loop spent asleep.
-func (f *Follower) Slept(d int64) { f.asleep += d }
+// Sleep says that the loop goes to sleep.
+func (f *Follower) Sleep(now int64) { f.sleeping, f.sleptAt = true, now }
+
+// Wake says that the loop runs, whether or not it slept.
+func (f *Follower) Wake(now int64) {
+	if f.sleeping {
+		f.sleeping, f.asleep = false, f.asleep+now-f.sleptAt
+	}
+}
 
 // Due reports whether it is time for a Review.
 func (f *Follower) Due(now int64) bool { return now-f.since >= period }

@@ -41,8 +41,10 @@ func newLoop() *loop {
 // run passes some periods, with shares of each asleep and waiting for the processor.
 func (l *loop) run(periods, cpu int, asleep, waiting int64) {
 	for range periods {
+		l.Sleep(l.now)
+		l.Wake(l.now + period*asleep/100)
 		l.now += period
-		l.Slept(period * asleep / 100)
+		l.Wake(l.now)
 		l.thread.waited += period * waiting / 100
 		l.Review(l.now, cpu)
 	}
