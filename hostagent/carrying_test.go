@@ -217,22 +217,49 @@ func TestCarriedResetFollowsTheLastBytes(t *testing.T) {
 	settle(l.near, l.far)
 }
 
+// replySize is more than a client's socket holds.
+const replySize = 500e3
+
+// replyAndLeave ends the server's direction cleanly, and then leaves no socket behind.
+func (l *tcpLab) replyAndLeave(server *net.TCPConn) {
+	_, err := server.Write(testkit.Payload(replySize))
+	testkit.Check(l.t, errors.Join(err, server.CloseWrite()))
+	eventually(l.t, "the end has left the server", func() bool {
+		return testkit.Output(l.t, l.server, "ss", "-Htn", "state", "fin-wait-1", "state", "last-ack", "state", "closing", "src", server4) == ""
+	})
+	testkit.Check(l.t, errors.Join(server.SetLinger(0), server.Close()))
+}
+
 func TestCarriedReplyOutlivesItsServer(t *testing.T) {
 	l := carryingLab(t)
 	client, server := l.connect(l.listen(server4))
-	const size = 500e3 // more than the client's socket holds
-	_, err := server.Write(testkit.Payload(size))
-	testkit.Check(t, errors.Join(err, server.CloseWrite()))
-	eventually(t, "the end has left the server", func() bool {
-		return strings.Contains(testkit.Output(t, l.server, "ss", "-Htn", "state", "fin-wait-2"), server4)
-	})
-	testkit.Check(t, errors.Join(server.SetLinger(0), server.Close()))
+	l.replyAndLeave(server)
 	began := time.Now()
 	if settle(l.far); time.Since(began) > 4*time.Second {
 		t.Error("the server's agent waited for the client to read")
 	}
-	wantRest(t, client, size, nil)
+	wantRest(t, client, replySize, nil)
 	settle(l.near)
+}
+
+func TestStoppingAgentWaitsForACarriedReplyToBeRead(t *testing.T) {
+	for _, halfClose := range []bool{true, false} {
+		l := newTCPLab(t)
+		shell(t, l.client.Node, "echo 4096 4000000 4000000 >/proc/sys/net/ipv4/tcp_wmem") // the agent's socket takes the whole reply
+		l.near, l.far = start(t, l.client, carries), start(t, l.server, carries)
+		client, server := l.connect(l.listen(server4))
+		if halfClose {
+			testkit.Check(t, client.CloseWrite())
+		}
+		l.replyAndLeave(server)
+		settle(l.far)
+		var stopping errgroup.Group
+		stopping.Go(func() error { return l.near.Shutdown(t.Context()) })
+		time.Sleep(300 * time.Millisecond)
+		wantRest(t, client, replySize, nil)
+		settle(l.near)
+		testkit.Check(t, stopping.Wait())
+	}
 }
 
 func TestStalledCarriedConnectionHoldsUpNoOther(t *testing.T) {

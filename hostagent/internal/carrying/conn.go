@@ -140,9 +140,9 @@ func (c *conn) stepUp() (again bool) {
 	case err == nil:
 	case len(d.held) > 0 || !errors.Is(err, wire.CodeClosed):
 		d.end = failed
-	case c.down.end != flowing:
+	case c.down.end == failed, c.down.end == clean && !c.unsent():
 		// The far program ended its direction and has gone, and this one has written nothing
-		// since. It may take its time to read the rest, and the kernel will reset it if it writes.
+		// since. It has had its time to read the rest, and the kernel will reset it if it writes.
 		d.end = c.down.end
 	}
 	return err == nil && len(d.held) == 0 && c.mayRead
@@ -194,8 +194,11 @@ func transfer(call uintptr, fd int, b []byte) (int, unix.Errno) {
 // it arranges to be woken until the other direction has delivered what it holds.
 func (c *conn) finished() bool {
 	switch {
-	case c.closed || c.up.end == clean && c.down.end == clean:
+	case c.closed:
 		return true
+	case c.up.end == clean && c.down.end == clean:
+		// The rest needs the agent's rules, so a stopping agent must wait for it. The socket reports when its FIN is taken.
+		return !c.unsent()
 	case c.up.end != failed && c.down.end != failed:
 		return false
 	case c.up.end != flowing && c.down.end != flowing && !c.unsent():
@@ -208,7 +211,7 @@ func (c *conn) finished() bool {
 	return time.Since(c.failedAt) > lingerTime
 }
 
-// unsent reports whether a reset would discard bytes that the program may yet read.
+// unsent reports whether the socket holds bytes, or a FIN, that the program may yet read.
 func (c *conn) unsent() bool {
 	info, err := unix.GetsockoptTCPInfo(c.fd, unix.SOL_TCP, unix.TCP_INFO)
 	return err == nil && info.State != unix.BPF_TCP_CLOSE && info.Notsent_bytes > 0
@@ -217,7 +220,7 @@ func (c *conn) unsent() bool {
 // close resets both sides, unless both directions have ended cleanly.
 func (c *conn) close() {
 	if c.up.end == clean && c.down.end == clean {
-		_ = unix.SetsockoptLinger(c.fd, unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{}) // the kernel delivers the rest
+		_ = unix.SetsockoptLinger(c.fd, unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{}) // no reset
 	}
 	unix.Close(c.fd)
 	c.stream.Abandon()
