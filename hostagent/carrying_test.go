@@ -495,6 +495,27 @@ func TestPortsOfACarriedConnectionCanBeUsedAgain(t *testing.T) {
 	}
 }
 
+// The server's host remembers the plain connection's timestamps. A lab's hosts share a clock,
+// so one leaves out its random offset. In one of the two rounds, the agent's SYN then seems old.
+func TestPortsOfAPlainConnectionInTimeWaitCanBeCarried(t *testing.T) {
+	for _, timestamps := range [][2]string{{"1", "2"}, {"2", "1"}} {
+		l := newTCPLab(t)
+		for i, h := range []*lab.Host{l.client, l.server} {
+			shell(t, h.Node, "echo "+timestamps[i]+" >/proc/sys/net/ipv4/tcp_timestamps")
+		}
+		l.far = start(t, l.server, carries)
+		listener, from := l.listen(server4), net.Dialer{LocalAddr: &net.TCPAddr{Port: 5000}}
+		client, server := l.connectWith(from, listener, server4)
+		server.Close()
+		wantRest(t, client, 0, nil)
+		client.Close()
+		l.near = start(t, l.client, carries)
+		client, server = l.connectWith(from, listener, server4)
+		exchangeTCP(t, client, server)
+		l.near.wantFallbacks("server", 0)
+	}
+}
+
 func TestReloadChangesOnlyNewConnections(t *testing.T) {
 	l := newTCPLab(t)
 	l.near, l.far = start(t, l.client, Config{}), start(t, l.server, carries)

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"net"
 	"net/netip"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -70,9 +71,18 @@ func TestListenerResetsAConnectionThatWasNotDiverted(t *testing.T) {
 }
 
 // A request that was late finds its connection open already, as plain TCP.
-func TestLateRequestLeavesThePlainConnectionAlone(t *testing.T) {
+// The kernel does not even track one that has been silent since before the agent started.
+func TestRequestLeavesAPlainConnectionAlone(t *testing.T) {
+	t.Run("late", func(t *testing.T) { requestPlainConnection(t, true) })
+	t.Run("untracked", func(t *testing.T) { requestPlainConnection(t, false) })
+}
+
+func requestPlainConnection(t *testing.T, tracked bool) {
 	hosts := testkit.NewLab(t, lab.Pair()).Hosts
-	d := newDiverterOn(t, hosts[1], nil, (*syn).pass)
+	divert := sync.OnceValue(func() *diverter { return newDiverterOn(t, hosts[1], nil, (*syn).pass) })
+	if tracked {
+		divert()
+	}
 	var listener *net.TCPListener
 	var client net.Conn
 	testkit.Do(t, hosts[1], func() (err error) {
@@ -87,6 +97,7 @@ func TestLateRequestLeavesThePlainConnectionAlone(t *testing.T) {
 	defer client.Close()
 	server, err := listener.AcceptTCP()
 	testkit.Check(t, err)
+	d := divert()
 	testkit.Do(t, hosts[1], func() error {
 		fd, err := dialTransparent(between(client.LocalAddr().String(), "198.18.2.2:8000"), d.marks.own)
 		if err != nil {
@@ -97,7 +108,10 @@ func TestLateRequestLeavesThePlainConnectionAlone(t *testing.T) {
 		}
 		return syscall.Close(fd)
 	})
-	testkit.Check(t, errors.Join(server.SetLinger(0), server.Close(), client.SetDeadline(time.Now().Add(3*time.Second))))
+	_, err = server.Write([]byte{1})
+	testkit.Check(t, errors.Join(err, client.SetDeadline(time.Now().Add(3*time.Second))))
+	_, err = client.Read(make([]byte, 1))
+	testkit.Check(t, errors.Join(err, server.SetLinger(0), server.Close()))
 	if _, err := client.Read(make([]byte, 1)); !errors.Is(err, syscall.ECONNRESET) {
 		t.Fatalf("the server's reset gave %v", err)
 	}

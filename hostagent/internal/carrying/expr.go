@@ -2,6 +2,7 @@ package carrying
 
 import (
 	"encoding/binary"
+	"math"
 	"net"
 	"net/netip"
 	"slices"
@@ -15,7 +16,6 @@ import (
 
 const (
 	flagSYN = 0x02
-	flagRST = 0x04
 	flagACK = 0x10
 
 	// Bits of a tracked connection's status.
@@ -32,6 +32,8 @@ var (
 	isTCP = []expr.Any{meta(expr.MetaKeyL4PROTO), compare(expr.CmpOpEq, unix.IPPROTO_TCP)}
 	// Loading the status of a connection that is not tracked ends the rule.
 	isTracked = []expr.Any{&expr.Ct{Key: expr.CtKeySTATUS, Register: 1}, compare(expr.CmpOpNeq, word(1<<31)...)}
+	// So does loading the user of a packet whose socket no program holds.
+	isFromProgram = []expr.Any{meta(expr.MetaKeySKUID), compare(expr.CmpOpNeq, word(math.MaxUint32)...)}
 )
 
 func rule(parts ...[]expr.Any) []expr.Any { return slices.Concat(parts...) }

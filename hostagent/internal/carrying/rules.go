@@ -63,7 +63,9 @@ func (t *table) installSending(m marks, lease string) error {
 			rule(connectionMarkIs(m.carried), setMark(m.local), accept),
 			// A server's answer shows whose SYN it took.
 			rule(connectionMarkIs(m.dialling), flagsAre(flagSYN, flagSYN), setConnectionMark(m.carried), setMark(m.local)),
-			rule(connectionMarkIs(m.dialling), flagsAre(flagRST, flagRST), setMark(m.local)),
+			// The kernel answers for a closed port or one in TIME_WAIT. A program's socket may be an older, plain connection's.
+			rule(connectionMarkIs(m.dialling), isFromProgram, accept),
+			rule(connectionMarkIs(m.dialling), setMark(m.local)),
 			rule(connectionMarkIs(m.superseded), flagsAre(flagSYN, flagSYN), setConnectionMark(0)),
 			rule(connectionMarkIs(m.superseded), setMark(m.local)),
 		),
