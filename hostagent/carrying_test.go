@@ -516,6 +516,15 @@ func TestPortsOfAPlainConnectionInTimeWaitCanBeCarried(t *testing.T) {
 	}
 }
 
+func TestReloadForgetsTheFallbacksOfHostsThatItDrops(t *testing.T) {
+	l := newTCPLab(t)
+	l.near = start(t, l.client, carries)
+	l.connect(l.listen(server4))
+	l.near.wantFallbacks("no_answer", 1)
+	l.near.reloadCarrying(Config{CarryTo: []string{"198.18.3.0/24"}, CarryPorts: carries.CarryPorts})
+	eventually(t, "the fallback is forgotten", func() bool { return len(l.near.carrying().Plain) == 0 })
+}
+
 func TestReloadChangesOnlyNewConnections(t *testing.T) {
 	l := newTCPLab(t)
 	l.near, l.far = start(t, l.client, Config{}), start(t, l.server, carries)

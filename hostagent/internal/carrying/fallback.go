@@ -95,7 +95,10 @@ func (c *Carrier) remember(e endpoints, why outcome) {
 // The first time is at once, since the agent may only have been late.
 func (c *Carrier) probe(d destination, e endpoints) {
 	for pause := firstProbePause; ; pause = min(2*pause, lastProbePause) {
-		_, result := c.ask(request{kindProbe, e}, "", probeTimeout, func() bool { return false })
+		result := carried // which forgets a destination that a reload has dropped
+		if c.set.Load().Lists(e.server.Addr(), e.server.Port()) {
+			_, result = c.ask(request{kindProbe, e}, "", probeTimeout, func() bool { return false })
+		}
 		if !c.plain.keep(d, result, time.Now()) {
 			return
 		}
