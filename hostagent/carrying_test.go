@@ -370,14 +370,24 @@ func TestConnectionThatCannotBeCarriedFallsBack(t *testing.T) {
 	l.near.wantFallbacks("address", 1)
 
 	// The far agent has connected by the time that this is found out, so the server sees a reset first.
-	shell(t, l.client.Node, "ip rule del priority 1")
-	client, first := l.connect(listener)
-	wantRest(t, first, 0, syscall.ECONNRESET)
-	second, err := listener.Accept()
-	testkit.Check(t, err)
-	defer second.Close()
-	exchangeTCP(t, client, second)
-	l.near.wantFallbacks("route", 1)
+	// If that is late, as on a busy machine, the plain SYN is lost and its repeat is carried.
+	var late uint64
+	for ; ; late++ {
+		shell(t, l.client.Node, "ip rule del priority 1")
+		client, first := l.connect(listener)
+		wantRest(t, first, 0, syscall.ECONNRESET)
+		second, err := listener.Accept()
+		testkit.Check(t, err)
+		exchangeTCP(t, client, second)
+		second.Close()
+		l.near.wantFallbacks("route", late+1)
+		if l.near.carrying().Dialed == late {
+			break
+		}
+		if late == 2 {
+			t.Fatal("the connection never went on as plain TCP")
+		}
+	}
 
 	shell(t, l.server.Node, "ip rule del priority 1")
 	client, server = l.connectWith(net.Dialer{Timeout: 900 * time.Millisecond}, listener, server4) // so with its first SYN
@@ -385,7 +395,7 @@ func TestConnectionThatCannotBeCarriedFallsBack(t *testing.T) {
 	l.near.wantFallbacks("server", 1)
 
 	l.connect(listener)
-	l.near.wantCarried(1)
+	l.near.wantCarried(late + 1)
 }
 
 func TestSocketsBoundToADeviceAreCarried(t *testing.T) {
