@@ -76,3 +76,16 @@ func TestDialContextFailsAsAConnectDoes(t *testing.T) {
 		t.Errorf("with no far agent: %v, %v", conn, err)
 	}
 }
+
+// overdue is a context whose timer is late.
+type overdue struct{ context.Context }
+
+func (overdue) Deadline() (time.Time, bool) { return time.Unix(1, 0), true }
+
+func TestPassedDeadlineIsNoMissingAgent(t *testing.T) {
+	c := &client.Client{Socket: hereSocket}
+	_, err := c.DialContext(overdue{t.Context()}, "tcp", "127.0.0.2:1")
+	if !errors.Is(err, context.DeadlineExceeded) || !os.IsTimeout(err) || errors.Is(err, client.ErrNoAgent) {
+		t.Errorf("got %v", err)
+	}
+}

@@ -45,6 +45,8 @@ func request(ctx context.Context, path string, kind wire.Kind, answer any) (*net
 		return nil, nil, fmt.Errorf("may not use the agent at %s: join the group in its socket_group setting: %w", path, fs.ErrPermission)
 	case ctx.Err() != nil && err != nil:
 		return nil, nil, ctx.Err()
+	case errors.Is(err, context.DeadlineExceeded): // the dialer reads the clock, and the context's timer may be late
+		return nil, nil, context.DeadlineExceeded
 	case errors.Is(err, syscall.EMFILE):
 		return nil, nil, errDescriptors
 	case err != nil:
