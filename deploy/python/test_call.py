@@ -72,7 +72,9 @@ class Cases:
         self.assertRegex(request.peer, r"^127\.0\.0\.1:")
         self.call(b"", timeout=float("inf"))
         self.assertIsNone(self.requests.get_nowait().time_left())
-        self.assertRaises(TimeoutError, self.call, b"wait", timeout=0.3)
+        for timeout in [0.3, 3]:  # on a busy machine the first may pass before the handler starts
+            if self.requests.empty():
+                self.assertRaises(TimeoutError, self.call, b"wait", timeout=timeout)
         self.assertTrue(self.cancelled.wait(TIMEOUT))
 
     def test_handler_sees_the_caller_go(self):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import errno
 import os
 import pathlib
@@ -9,6 +10,7 @@ import pickle
 import resource
 import select
 import signal
+import socket
 import subprocess
 import threading
 import time
@@ -18,6 +20,14 @@ from unittest import mock
 
 import phost
 from test_support import FAR, TIMEOUT, AgentsTest, answers, binary, echo, eventually, payload
+
+
+def write_error_has_come(stream: phost.Stream) -> bool:
+    """Look at the frames, and leave them for the stream to find."""
+    frames = bytes(stream._channel._buffer)
+    with contextlib.suppress(BlockingIOError):
+        frames += stream._channel.socket.recv(4096, socket.MSG_PEEK)
+    return b'"write"' in frames or "write" in stream._errors
 
 
 class ClientTest(AgentsTest):
@@ -232,15 +242,15 @@ class ServiceTest(AgentsTest):
         refused = self.near.dial("127.0.0.2:9001")
         with self.fails(phost.Code.NO_LISTENER):
             refused.sendall(b"lost")
-            time.sleep(0.2)
+            eventually(lambda: write_error_has_come(refused))
             refused.close()
         refused.close()  # it has been said
         near, far = self.connect()
         near.sendall(bytes(2 << 20))  # more than its socket takes
         far.close()
         self.assertEqual(near.recv(), b"")
+        eventually(lambda: write_error_has_come(near))
         with self.fails(phost.Code.CLOSED):
-            time.sleep(0.1)
             near.close()
 
     def test_write_to_an_idle_stream_that_has_failed_raises(self) -> None:

@@ -206,7 +206,8 @@ func TestCallCancelledBeforeItsTurnIsNotHandled(t *testing.T) {
 	defer queued.Close()
 	_, err = io.WriteString(queued, "phq\x01"+zeros+"\x00"+zeros+"\x02hi")
 	testkit.Check(t, errors.Join(err, queued.CloseWrite(), queued.Flush(t.Context())))
-	time.Sleep(20 * time.Millisecond) // for the far agent to tell its program
+	_, err = s.raw(t, "phq\x02") // is refused out of turn, by a server that has then heard of the end
+	testkit.Check(t, err)
 	close(release)
 	testkit.Check(t, first())
 	if _, err := io.ReadAll(queued); err == nil || len(started) > 0 {
