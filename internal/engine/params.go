@@ -43,6 +43,7 @@ type Measured struct {
 	RTT      int64 // of a full packet and its answer, without either host's lateness
 	Lateness int64 // how late a host commonly runs a timer or sees a packet
 	Queue    int   // credit beyond a round trip's worth that the last switch port has taken without loss
+	Spread   int64 // how much longer sprayed data takes, on routes that are slower than the link
 }
 
 // Tuning is the parameters that follow measurements. Each peer has its own.

@@ -51,10 +51,11 @@ type paths struct {
 	reviewAt    int64
 	probesDue   bool
 
-	rtt     roundTrip
-	delay   int64 // the queueing that the latest data sample met
-	ctlAt   int64 // tokens carry no sample before this time
-	checkAt int64 // nor does a probe check the round trip
+	rtt      roundTrip
+	delay    int64 // the queueing that the latest data sample met
+	spreadAt int64 // see spread.go
+	ctlAt    int64 // tokens carry no sample before this time
+	checkAt  int64 // nor does a probe check the round trip
 	// passed holds, by level, when the newest echoed sample of that level or a less urgent one left.
 	passed [dscp.Levels]int64
 	lostAt int64 // when the latest sample left on a confirmed path that then fell silent

@@ -18,6 +18,10 @@ type uplink struct {
 func sprayed(t *testing.T, rates ...int64) (*testNet, []*host, []uplink) {
 	p := Default(noisy)
 	p.Paths = 16
+	return sprayedWith(t, p, rates...)
+}
+
+func sprayedWith(t *testing.T, p Params, rates ...int64) (*testNet, []*host, []uplink) {
 	n, h := met(t, 2, p)
 	links := make([]uplink, len(rates))
 	for i, rate := range rates {
@@ -53,6 +57,24 @@ func TestFlowsLeaveASlowPath(t *testing.T) {
 		if (l.bytes == 0) != (i == 1) {
 			t.Errorf("short flows sent %d bytes over uplink %d", l.bytes, i)
 		}
+	}
+}
+
+func TestOneFlowFillsRoutesThatAreSlowerThanItsLink(t *testing.T) {
+	n, h, _ := sprayedWith(t, shipped(1e9), 200, 200, 200, 200, 200)
+	for _, host := range h {
+		host.lateness = func() int64 { return n.rng.Int64N(60 * us) }
+	}
+	s := h[0].send(h[1], 1e9)
+	n.run(200 * ms)
+	if most := int64(pacing.Bytes(1e9, 200*ms)); s.Acked() < most*88/100 { // headers take 7%
+		t.Errorf("%d bytes arrived, of the link's %d", s.Acked(), most)
+	}
+	wide := s.far.Peer().Window()
+	n.route = func(*datagram) []int64 { return []int64{10 * us} }
+	n.run(windowAge + 100*ms)
+	if window := s.far.Peer().Window(); window > wide*2/3 {
+		t.Errorf("on fast routes the window went only from %d to %d", wide, window)
 	}
 }
 

@@ -100,6 +100,9 @@ func (p *Peer) receivePathNews(now int64, in *In) {
 		if full && s.control {
 			p.destinations.drain(now, s.sentAt, rtt-ps.rtt.least-p.tuning.Noise/2, &e.p)
 		}
+		if !s.control && ps.rtt.smooth-ps.rtt.least > p.link.BatchTime {
+			p.observeSpread(now)
+		}
 		if s.full {
 			p.fullPacketArrived(now)
 		}

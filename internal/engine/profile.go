@@ -94,7 +94,7 @@ func tuneDefault(l Link, m Measured) Tuning {
 	pipe := min(l.packets(m.RTT), maxWindow) + (4+minRun)*l.MSS
 	batch := l.packets(max(m.Lateness/2, l.BatchTime))
 	need := l.packets(m.Lateness) + 2*batch
-	p.Slack = min(need+min(need, cheapSlack), m.Queue, max(maxSlack-pipe, pipe/4))
+	p.Slack = min(need+min(need, cheapSlack)+l.packets(m.Spread), m.Queue, max(maxSlack-pipe, pipe/4))
 	p.Window = pipe + p.Slack
 	p.Budget = 2*p.Window + 8*l.MSS
 	if l.Buffer > 0 && p.Budget > l.Buffer {
@@ -110,8 +110,8 @@ func tuneDefault(l Link, m Measured) Tuning {
 	p.AckBytes = p.FreeBytes
 	p.Lead = m.Lateness
 	p.Noise = 4*t + 2*pacing.Time(l.Rate, p.Batch) + m.Lateness
-	p.Target = p.Noise + 3*m.RTT + targetPackets*t
-	p.Downgrade = 2*m.RTT + 4*t + 6*m.Lateness
+	p.Target = p.Noise + 3*m.RTT + targetPackets*t + m.Spread
+	p.Downgrade = 2*m.RTT + 4*t + 6*m.Lateness + m.Spread
 	p.Reissue = p.Downgrade
 	p.TokenLife = 16 * p.Downgrade
 	p.Reorder = pacing.Time(l.Rate, p.Budget) + 4*m.Lateness + 4*l.BatchTime

@@ -28,7 +28,7 @@ type limits struct {
 func near[T int | int64](a, b T) bool { return max(a, b)-min(a, b) <= max(a, b)/16 }
 
 func (m Measured) near(o Measured) bool {
-	return near(m.RTT, o.RTT) && near(m.Lateness, o.Lateness) && near(m.Queue, o.Queue)
+	return near(m.RTT, o.RTT) && near(m.Lateness, o.Lateness) && near(m.Queue, o.Queue) && near(m.Spread, o.Spread)
 }
 
 // measure returns what the engine has measured, for a typical peer.
@@ -66,7 +66,7 @@ func (p *Peer) retune(now int64) {
 		m.Queue = maxSlack
 	}
 	if r := &p.paths.rtt; r.measured() {
-		m.RTT = p.link.dataRTT(r.base)
+		m.RTT, m.Spread = p.link.dataRTT(r.base), p.spread(now)
 	} else {
 		*r = newRoundTrip(m.RTT)
 	}
