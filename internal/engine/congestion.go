@@ -17,9 +17,6 @@ func (dst *destination) observeArrival(now int64, in *In, size int) {
 		if in.Waited > maxLateness { // the socket is the queue, and may overflow as a port does
 			dst.peer.destinations.downlink.contend(now)
 		}
-		if dst.gaps.awaited >= int64(n+p.tuning.Batch) { // this packet has overtaken a batch
-			p.observeSpread(now)
-		}
 		// While the last link is full, a flow waits there behind better ones, as it should.
 		if in.Packet.Flags&wire.FlagDelayed != 0 && !dst.peer.destinations.downlink.full(now, &p.tuning) {
 			marked, least, w.delayedAt = true, 0, now

@@ -106,7 +106,11 @@ func (dst *destination) receive(now int64, in *In) (valid bool) {
 	dst.extend(now, end, p.Level)
 	if p.Length > 0 {
 		dst.chargeArrival(now, in)
+		awaited := dst.gaps.awaited
 		dst.store(now, p.Offset, end)
+		if dst.gaps.awaited < awaited && dst.high-end >= int64(dst.peer.tuning.Batch) { // overtaken by a batch, and not lost
+			dst.peer.observeSpread(now)
+		}
 	}
 	dst.watchNewGap(now)
 	dst.rank(now)

@@ -78,6 +78,22 @@ func TestOneFlowFillsRoutesThatAreSlowerThanItsLink(t *testing.T) {
 	}
 }
 
+func TestLossIsNoSignOfSlowRoutes(t *testing.T) {
+	n, h, _ := sprayedWith(t, shipped(1e9), 1000)
+	n.route = func(d *datagram) []int64 {
+		if d.Packet.Type == wire.Data && n.rng.IntN(5) == 0 {
+			return nil
+		}
+		return []int64{10 * us}
+	}
+	s := h[0].send(h[1], 1e9)
+	for range 100 {
+		if n.run(ms); s.far.Peer().measured.Spread != 0 {
+			t.Fatalf("after %d bytes, of which %d were resent", s.Acked(), h[0].e.Stats.ResentBytes)
+		}
+	}
+}
+
 func TestPausedPeerCostsNoPathAPenalty(t *testing.T) {
 	n, h, _ := sprayed(t, 1000)
 	h[0].send(h[1], 1e9)
