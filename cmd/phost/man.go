@@ -22,6 +22,7 @@ func newManCommand() *cobra.Command {
 		Hidden: true,
 		Args:   cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
+			cmd.Root().Long = cmd.Root().Short + ".\n\nStart with 'phost demo'. The manual begins in /usr/share/doc/phost/README.md."
 			helpToMarkdown(cmd.Root())
 			cmd.Root().DisableAutoGenTag = true
 			header := &doc.GenManHeader{Section: "1", Source: "phost " + buildinfo.Version(), Manual: "phost manual"}
