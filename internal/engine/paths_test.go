@@ -70,6 +70,9 @@ func TestOneFlowFillsRoutesThatAreSlowerThanItsLink(t *testing.T) {
 	if most := int64(pacing.Bytes(1e9, 200*ms)); s.Acked() < most*88/100 { // headers take 7%
 		t.Errorf("%d bytes arrived, of the link's %d", s.Acked(), most)
 	}
+	if s.Peer().measured.Spread == 0 {
+		t.Error("the source takes the routes' queues for congestion")
+	}
 	wide := s.far.Peer().Window()
 	n.route = func(*datagram) []int64 { return []int64{10 * us} }
 	n.run(windowAge + 100*ms)
