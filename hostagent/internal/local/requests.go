@@ -11,8 +11,6 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/phost-transport/phost/hostagent/client"
 	"github.com/phost-transport/phost/hostagent/internal/shm"
 	"github.com/phost-transport/phost/wire"
@@ -132,40 +130,6 @@ func (c *connection) sendError(err error, side string) {
 	}
 	message := strings.TrimPrefix(err.Error(), code.Error()+": ")
 	_ = c.send(shm.Frame(wire.KindError, shm.Body{Code: code, Message: message, Side: side})) // there is nobody else to tell
-}
-
-// share hands the client its memory, and the connection to the loop.
-func (c *connection) share(revision int) error {
-	p := c.server.programs
-	p.loop.Lock()
-	defer p.loop.Unlock()
-	s, memory, err := p.newSession(c.owner.Credentials)
-	if err != nil {
-		return err
-	}
-	passed := []int{memory}
-	if revision >= shm.WaitSocketsRevision && c.server.descriptorsToSpare() {
-		passed = append(passed, s.openWaitSockets()...)
-	}
-	defer closeAll(passed)
-	err = control(c.UnixConn, func(fd int) (err error) {
-		if s.socket, err = unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0); err != nil {
-			return err
-		}
-		p.bySocket[int32(s.socket)] = s
-		p.countConnection(s.owner, 1)
-		s.tellSpinLimit()
-		if err := p.poller.AddEdges(s.socket, int32(s.socket), unix.EPOLLIN|unix.EPOLLRDHUP); err != nil {
-			return err
-		}
-		answer := shm.Frame(wire.KindOK, shm.Body{Version: wire.LocalVersion})
-		return unix.Sendmsg(fd, answer, unix.UnixRights(passed...), nil, unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL)
-	})
-	if err != nil {
-		s.lost = func() {}
-		p.hangUp(s, false)
-	}
-	return err
 }
 
 func (c *connection) dial(request *shm.Body) error {
