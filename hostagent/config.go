@@ -24,6 +24,7 @@ type Config struct {
 	LinkRate       string `yaml:"link_rate"` // as in tc, such as "10gbit"
 	MTU            int    `yaml:"mtu"`
 	DisableOffload bool   `yaml:"disable_offload"`
+	DisableDirect  bool   `yaml:"disable_direct"`
 	HostQueues     bool   `yaml:"host_queues"`
 
 	// Socket and Metrics are "off" by default, unless the agent is Standalone.
@@ -141,7 +142,7 @@ func (c Config) input() settings.Input {
 	}
 	return settings.Input{
 		Version: c.Version, Listen: c.Listen, Port: c.Port, Interface: c.Interface, LinkRate: c.LinkRate, MTU: c.MTU,
-		DisableOffload: c.DisableOffload, HostQueues: c.HostQueues,
+		DisableOffload: c.DisableOffload, DisableDirect: c.DisableDirect, HostQueues: c.HostQueues,
 		Socket: c.Socket, SocketGroup: c.SocketGroup, Metrics: c.Metrics, Pprof: c.Pprof, LogLevel: c.LogLevel,
 		Profile: c.Profile, Policy: c.Policy, Tenants: c.Tenants, Queues: c.Queues, Thresholds: c.Thresholds, CodePoints: c.CodePoints,
 		IdleReset: c.IdleReset, Spray: c.Spray, Paths: c.Paths, BusyPoll: c.BusyPoll, Workers: c.Workers, Controller: c.Controller,

@@ -43,6 +43,7 @@ func TestPartsImportOnlyWhatTheyMayKnow(t *testing.T) {
 		"shm":            everything,
 		"sched":          everything,
 		"spin":           everything,
+		"directudp":      everything,
 		"clock":          everything,
 		"ratelog":        everything,
 		"settings":       {parts + "monitor"},

@@ -16,7 +16,7 @@ func (a *Agent) snapshot(lists bool) *monitor.Snapshot {
 	s := &monitor.Snapshot{
 		Now: l.clock.Now, NotReady: a.notReady(), Settings: a.set, Link: a.linkStatus(),
 		Thresholds: l.engine.Params().Unsized.Thresholds, Controller: l.controller.Status(),
-		Programs: l.programs.Load(), Load: l.engine.Load(), Engine: l.engine.Stats, Measured: l.engine.Info(),
+		Programs: l.programs.Load(), Direct: l.programs.Direct(), Load: l.engine.Load(), Engine: l.engine.Stats, Measured: l.engine.Info(),
 		Datapath: l.datapath.Counters(), Completions: l.completions, Carrying: carrying,
 	}
 	if !l.stopped {

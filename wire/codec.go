@@ -25,6 +25,7 @@ var fixedSizes = [...]int{
 	Hello:   prefixSize + 18,
 	Welcome: prefixSize + 18,
 	Gone:    prefixSize + 16,
+	Offer:   prefixSize + 47,
 }
 
 // EncodedSize returns the number of bytes that Append adds.
@@ -68,6 +69,9 @@ func (p *Packet) Append(b []byte) []byte {
 		b = be.AppendUint16(b, p.MSS)
 	case Gone:
 		b = be.AppendUint64(be.AppendUint64(b, p.Epoch), uint64(p.Memory))
+	case Offer:
+		b = be.AppendUint16(be.AppendUint32(be.AppendUint64(b, p.Stream), p.Seq), p.Port)
+		b = append(append(b, byte(p.Code)), p.Secret[:]...)
 	}
 	if r := p.Report; p.reports() {
 		b = be.AppendUint32(be.AppendUint32(be.AppendUint32(b, r.Rate), r.Lateness), r.Free)
@@ -113,7 +117,7 @@ func (p *Packet) Parse(b []byte) (payload, rest []byte, err error) {
 	if size < prefixSize {
 		return nil, nil, ErrMalformed
 	}
-	if kind < Data || kind > Gone {
+	if kind < Data || kind > Offer {
 		return nil, b[size:], nil
 	}
 	p.Type, p.Level, p.Flags = kind, b[0]&7, Flags(b[1])
@@ -155,6 +159,9 @@ func (p *Packet) parseFields(b []byte) {
 		p.Epoch, p.Window, p.Free, p.MSS = be.Uint64(b), be.Uint32(b[8:]), be.Uint32(b[12:]), be.Uint16(b[16:])
 	case Gone:
 		p.Epoch, p.Memory = be.Uint64(b), int64(be.Uint64(b[8:]))
+	case Offer:
+		p.Stream, p.Seq, p.Port = be.Uint64(b), be.Uint32(b[8:]), be.Uint16(b[12:])
+		p.Code, p.Secret = Code(b[14]), [32]byte(b[15:])
 	}
 }
 

@@ -16,6 +16,7 @@ const (
 	Hello                   // introduces an agent to a peer
 	Welcome                 // answers a Hello
 	Gone                    // answers a datagram whose epoch is unknown
+	Offer                   // opens or closes a stream's direct path
 )
 
 // Flags qualify a packet.
@@ -50,7 +51,7 @@ type Packet struct {
 	// Length is the size of a Data packet's payload, or of the range that a
 	// Token asks for again.
 	Length int32
-	Stream uint64 // Data, RTS, Token, Reset
+	Stream uint64 // Data, RTS, Token, Reset, Offer
 	// Offset is where that payload or range starts. In an RTS it counts the
 	// bytes sent so far, and in a Reset the bytes that the application read.
 	Offset int64
@@ -84,6 +85,10 @@ type Packet struct {
 	Window uint32 // credit that one flow may hold
 	Free   uint32 // free tokens of a short flow, in bytes
 	Memory int64  // Gone: the sender has forgotten nothing in this many nanoseconds
+
+	// Secret is what the sender of an Offer will protect its direct datagrams with. That packet's
+	// Seq numbers the attempt, and its Port is a UDP port, or 0 with a reason in Code.
+	Secret [32]byte
 }
 
 // Report is what the sender has measured of itself. It follows a packet's other

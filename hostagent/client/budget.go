@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/phost-transport/phost/hostagent/internal/shm"
+	"github.com/phost-transport/phost/internal/direct"
 )
 
 const (
@@ -26,6 +27,7 @@ type party struct {
 	budgeted int
 	credit   shm.Credit
 	excess   int // closed streams beyond shm.MaxClosing
+	backoff  direct.Backoff
 }
 
 func (s *session) join(addr netip.AddrPort) *party {

@@ -32,7 +32,8 @@ type Client struct {
 	reach      reach
 	mu         sync.Mutex
 	session    *session
-	connecting chan struct{} // closed when the attempt under way has ended
+	connecting bool
+	connected  event // an attempt has ended
 }
 
 func init() {
@@ -141,17 +142,19 @@ func (c *Client) Status(ctx context.Context) (json.RawMessage, error) {
 func (c *Client) acquire(ctx context.Context) (*session, error) {
 	for ctx.Err() == nil {
 		c.mu.Lock()
-		s, connecting := c.session, c.connecting
-		if s == nil && connecting == nil {
-			c.connecting = make(chan struct{})
+		s := c.session
+		if s == nil && !c.connecting {
+			c.connecting = true
 			c.mu.Unlock()
 			return c.reconnect(ctx)
 		}
-		c.mu.Unlock()
 		if s == nil {
-			sleep(ctx, connecting, time.Time{})
+			connected := c.connected.next()
+			c.mu.Unlock()
+			sleep(ctx, connected, time.Time{})
 			continue
 		}
+		c.mu.Unlock()
 		s.mu.Lock()
 		if s.err == nil {
 			return s, nil
@@ -170,8 +173,8 @@ func (c *Client) reconnect(ctx context.Context) (*session, error) {
 	s, err := c.connect(ctx)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.session = s
-	broadcast(&c.connecting)
+	c.session, c.connecting = s, false
+	c.connected.wake()
 	return s, err
 }
 

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/phost-transport/phost/hostagent/internal/shm"
+	"github.com/phost-transport/phost/internal/direct"
 	"github.com/phost-transport/phost/wire"
 )
 
@@ -86,6 +87,7 @@ func (c *stream) Abandon() {
 // shut tells the agent the last word on the stream.
 func (c *stream) shut(op shm.Op) {
 	c.closed = true
+	c.dropPath(direct.Idle)
 	op.ID, op.N = c.id, c.read
 	if op.Kind == shm.OpClose && c.dialled() && c.writeErr == nil && c.acked <= c.written && c.s.closing.add(c) {
 		op.Flag = 1

@@ -17,7 +17,7 @@ const maxExcess = 16
 // closing counts the dialled streams that were closed and are still being delivered.
 type closing struct {
 	count int
-	fewer chan struct{}
+	fewer event
 }
 
 // add counts a stream, and reports whether its end must be told at once.
@@ -36,7 +36,7 @@ func (q *closing) remove(c *stream) {
 	}
 	if c.excess {
 		c.party.excess--
-		broadcast(&q.fewer)
+		q.fewer.wake()
 	}
 }
 
@@ -46,11 +46,8 @@ func (s *session) awaitTurn(ctx context.Context, to netip.AddrPort) error {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		fewer := onDemand(&q.fewer)
 		s.users++
-		s.mu.Unlock()
-		sleep(ctx, fewer, time.Time{})
-		s.mu.Lock()
+		s.wait(ctx, &q.fewer, time.Time{}, false)
 		s.release()
 	}
 	return s.err

@@ -47,19 +47,21 @@ func (c *stream) handOverWrite() error {
 
 // awaitRing sleeps, with the session unlocked, until more of the backlog may be in the ring.
 func (s *session) awaitRing(deadline time.Time) {
-	moved := onDemand(&s.moved)
-	s.unlockAndNotify()
-	sleep(context.Background(), moved, deadline)
-	s.mu.Lock()
+	s.wait(context.Background(), &s.moved, deadline, true)
 }
 
 // publish shows the agent what was pushed, and reports whether it must be notified.
 func (s *session) publish(urgent bool) (notify bool) {
 	backlog := s.end.Backlog()
-	notify = s.end.Publish(urgent) || s.owesNotify
-	s.owesNotify = false
+	if s.owesSoon && !urgent {
+		notify = s.end.PublishSoon()
+	} else {
+		notify = s.end.Publish(urgent)
+	}
+	notify = notify || s.owesNotify
+	s.owesNotify, s.owesSoon = false, false
 	if s.end.Backlog() < backlog {
-		broadcast(&s.moved)
+		s.moved.wake()
 	}
 	return notify
 }

@@ -30,7 +30,7 @@ type listener struct {
 	cancel context.CancelFunc
 
 	mu      sync.Mutex
-	cond    sync.Cond
+	changed event
 	local   netip.AddrPort
 	binding *binding
 	waiting []*stream
@@ -43,7 +43,8 @@ type binding struct {
 	*listener
 	s        *session
 	id       uint64
-	answered chan struct{}
+	answer   event
+	answered bool
 	bound    bool
 	refusal  error
 }
@@ -54,7 +55,6 @@ type binding struct {
 // If the agent restarts, the listener takes its port again. Accept fails only if it cannot for 15 s.
 func (c *Client) Listen(ctx context.Context, port uint16) (net.Listener, error) {
 	l := &listener{client: c}
-	l.cond.L = &l.mu
 	l.ctx, l.cancel = context.WithCancel(context.Background())
 	if err := l.bindFirst(ctx, port); err != nil {
 		l.Close()
@@ -87,22 +87,18 @@ func (l *listener) bind(ctx context.Context, port uint16) error {
 		l.local = netip.AddrPortFrom(netip.IPv4Unspecified(), port)
 	}
 	l.mu.Unlock()
-	answered := make(chan struct{})
-	b := &binding{listener: l, s: s, id: s.newID(), answered: answered}
+	b := &binding{listener: l, s: s, id: s.newID()}
 	s.listeners[b.id] = b
 	s.users++
 	s.push(shm.Op{Kind: shm.OpListen, ID: b.id, Port: port})
-	s.unlockAndNotify()
-	sleep(ctx, answered, time.Time{})
-
-	s.mu.Lock()
+	s.wait(ctx, &b.answer, time.Time{}, true)
 	defer s.unlockAndNotify()
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	switch {
 	case b.refusal != nil:
 		err = b.refusal
-	case b.answered != nil:
+	case !b.answered:
 		err = ctx.Err()
 	case l.closed:
 		err = net.ErrClosed
@@ -134,13 +130,14 @@ func (s *session) listening(op *shm.Op) {
 		b.local = netip.AddrPortFrom(netip.AddrFrom16(op.Addr).Unmap(), b.local.Port())
 		b.mu.Unlock()
 	}
-	broadcast(&b.answered)
+	b.answered = true
+	b.answer.wake()
 }
 
 // lose ends the binding of a session that has failed.
 func (b *binding) lose(err error) {
 	b.refusal = err
-	broadcast(&b.answered)
+	b.answer.wake()
 	if !b.bound {
 		return
 	}
@@ -174,7 +171,7 @@ func (l *listener) fail(err error) {
 	defer l.mu.Unlock()
 	if l.err == nil {
 		l.err = err
-		l.cond.Broadcast()
+		l.changed.wake()
 	}
 }
 
@@ -194,7 +191,7 @@ func (l *listener) offer(c *stream) (taken bool) {
 	if !l.closed {
 		c.local = l.local
 		l.waiting = append(l.waiting, c)
-		l.cond.Signal()
+		l.changed.wake()
 	}
 	return !l.closed
 }
@@ -206,7 +203,10 @@ func (l *listener) Accept() (net.Conn, error) {
 		if l.err != nil {
 			return nil, &net.OpError{Op: "accept", Net: network, Addr: addr{l.local}, Err: l.err}
 		}
-		l.cond.Wait()
+		changed := l.changed.next()
+		l.mu.Unlock()
+		<-changed
+		l.mu.Lock()
 	}
 	c := l.waiting[0]
 	l.waiting[0], l.waiting = nil, l.waiting[1:]
@@ -218,7 +218,7 @@ func (l *listener) Close() error {
 	l.mu.Lock()
 	closed, b, waiting := l.closed, l.binding, l.waiting
 	l.closed, l.binding, l.waiting, l.err = true, nil, nil, net.ErrClosed
-	l.cond.Broadcast()
+	l.changed.wake()
 	l.mu.Unlock()
 	if closed {
 		return &net.OpError{Op: "close", Net: network, Addr: l.Addr(), Err: net.ErrClosed}

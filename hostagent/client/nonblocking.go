@@ -73,7 +73,7 @@ func (n nonblocking) TryWrite(p []byte) (size int, err error) {
 			break
 		}
 		var copied int
-		copied, err = c.copyIn(p[size:])
+		copied, err = c.copyIn(p[size:], shm.Op{})
 		size += copied
 	}
 	c.writing = size < len(p)

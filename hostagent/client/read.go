@@ -43,7 +43,7 @@ func (c *stream) readWith(forMore bool, take func() (int, error)) (int, error) {
 	written := c.written
 	err := c.usable(c.readDeadline)
 	for ; err == nil; err = c.usable(c.readDeadline) {
-		if s.poll(); c.read < c.inbound.End() {
+		if s.poll(); c.hasUnread() {
 			return take()
 		}
 		if c.readErr != nil {
@@ -59,39 +59,47 @@ func (c *stream) readWith(forMore bool, take func() (int, error)) (int, error) {
 	return 0, c.opError("read", err)
 }
 
-func (c *stream) readReady() bool { return c.read < c.inbound.End() || c.readErr != nil || c.closed }
+func (c *stream) hasUnread() bool { return c.read < c.inbound.End() || len(c.unreadDirect()) > 0 }
+
+func (c *stream) readReady() bool { return c.hasUnread() || c.readErr != nil || c.closed }
 
 // awaitData waits, with the session unlocked, until Read may have something to return.
 func (c *stream) awaitData(afterWrites bool) {
-	if c.askForData(afterWrites); c.readReady() || c.usable(c.readDeadline) != nil {
-		return
+	c.askForData(afterWrites)
+	switch {
+	case c.readReady() || c.usable(c.readDeadline) != nil:
+	case c.path.connected():
+		c.sleepOnPath()
+	default:
+		c.s.wait(context.Background(), &c.readable, c.readDeadline, false)
 	}
-	if c.s.sleepOnSocket(&c.reader, c.id, c.readDeadline) {
-		return
-	}
-	deadline := c.readDeadline
-	c.s.unlock(false)
-	sleep(context.Background(), c.readable, deadline)
-	c.s.mu.Lock()
 }
 
 // askForData spins briefly, and if nothing comes, has the agent wake the reader when something does.
 func (c *stream) askForData(afterWrites bool) {
-	s := c.s
 	times := time.Duration(1)
 	if c.dialled() && c.written > c.answered {
 		times = answerSpins
 	}
-	if !s.spin(times, false, c.readReady) && s.err == nil {
-		op := shm.Op{Kind: shm.OpWait, ID: c.id, N: c.read}
-		if afterWrites {
-			op.Flag = 1
-		}
-		// Either the agent sees this after it has said more, or the poll sees what it said.
-		s.push(op)
-		s.owesNotify = s.publish(false)
-		s.poll()
+	if c.path.connected() || !c.s.spin(times, false, c.readReady) {
+		c.expectData(afterWrites)
 	}
+}
+
+// expectData has the agent wake the session when the stream has more to read.
+func (c *stream) expectData(afterWrites bool) {
+	s := c.s
+	if s.err != nil {
+		return
+	}
+	op := shm.Op{Kind: shm.OpWait, ID: c.id, N: c.read}
+	if afterWrites {
+		op.Flag = 1
+	}
+	// Either the agent sees this after it has said more, or the poll sees what it said.
+	s.push(op)
+	s.owesNotify = s.publish(false)
+	s.poll()
 }
 
 // Readable implements shm.Relayed.
@@ -109,9 +117,8 @@ func (c *stream) Readable(resume func()) (n int, ready bool) {
 }
 
 func (c *stream) wakeReader() {
-	if !c.reader.wake() {
-		signal(c.readable)
-	}
+	c.readable.wake()
+	c.path.interrupt()
 	c.resumeRelay()
 }
 
@@ -120,6 +127,10 @@ const maxPieces = 32
 
 // unread appends up to limit of the bytes that have arrived to pieces.
 func (c *stream) unread(pieces [][]byte, limit int) [][]byte {
+	if piece := c.unreadDirect(); c.read >= c.inbound.End() {
+		size := min(len(piece), limit)
+		return append(pieces, piece[:size:size])
+	}
 	for n := 0; n < limit && c.read+int64(n) < c.inbound.End() && len(pieces) < maxPieces; {
 		piece := c.inbound.At(c.read + int64(n))
 		size := min(len(piece), limit-n)
@@ -150,8 +161,15 @@ func (c *stream) copyOut(p []byte) (n int, err error) {
 // consume tells the agent of bytes that were read, and unlocks the session.
 func (c *stream) consume(n int) {
 	s := c.s
-	s.copied(n)
 	c.read += int64(n)
+	if c.direct != nil {
+		c.direct.consumed(c.read, s.now())
+	}
+	if c.read > c.inbound.End() {
+		c.consumeDirect()
+		return
+	}
+	s.copied(n)
 	c.inbound.Drop(c.read)
 	s.push(shm.Op{Kind: shm.OpRead, ID: c.id, N: c.read})
 	unread := c.inbound.End() - c.read
@@ -163,10 +181,15 @@ func (c *stream) consume(n int) {
 }
 
 func (c *stream) receive(op *shm.Op) {
-	if b := c.s.end.Bytes(op); b != nil {
+	b := c.s.end.Bytes(op)
+	if c.direct != nil { // the first may have been read directly
+		b = b[min(max(c.inbound.End()-op.M, 0), int64(len(b))):]
+	}
+	if len(b) > 0 {
 		c.inbound.Append(b)
 		c.tight, c.answered = op.Flag != 0, c.written
 		c.wakeReader()
+		c.countFlow(op.N)
 	}
 }
 

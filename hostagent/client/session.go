@@ -8,6 +8,7 @@ import (
 
 	"github.com/phost-transport/phost/hostagent/internal/shm"
 	"github.com/phost-transport/phost/hostagent/internal/spin"
+	"github.com/phost-transport/phost/internal/direct"
 	"github.com/phost-transport/phost/wire"
 )
 
@@ -17,32 +18,31 @@ const linger = 250 * time.Millisecond
 // session is the streams and listeners that share one mapping with the agent.
 // Its lock guards all their state, and is held neither while copying payload nor while notifying.
 type session struct {
-	mu          sync.Mutex
-	memory      *shm.Memory // nil once it is released
-	end         *shm.End
-	notifier    shm.Notifier
-	streams     map[uint64]*stream
-	listeners   map[uint64]*binding
-	parties     map[netip.AddrPort]*party
-	budgeted    int // of all parties
-	ports       remotePorts
-	closing     closing
-	lastID      uint64
-	runs        int // that ReadFrom has taken
-	users       int // open streams and listeners, and copies under way
-	usedAt      time.Time
-	idle        *time.Timer
-	idleArmed   bool
-	trimmer     *time.Timer // nil while there is nothing to trim
-	waitSockets []*waitSocket
-	wokenAt     time.Time // when one last woke its waiter, until a goroutine yields
-	evictedAt   time.Time // when a waiter last had to give one up
-	copiesLeft  int       // until the agent is told the processor
-	spinner     spin.Spinner
-	spinning    bool
-	owesNotify  bool          // the agent must be notified at the next chance
-	moved       chan struct{} // closed when Ops leave the backlog
-	err         error
+	mu         sync.Mutex
+	memory     *shm.Memory // nil once it is released
+	end        *shm.End
+	notifier   shm.Notifier
+	streams    map[uint64]*stream
+	listeners  map[uint64]*binding
+	parties    map[netip.AddrPort]*party
+	budgeted   int // of all parties
+	ports      remotePorts
+	closing    closing
+	lastID     uint64
+	runs       int // that ReadFrom has taken
+	users      int // open streams and listeners, and copies under way
+	usedAt     time.Time
+	idle       *time.Timer
+	idleArmed  bool
+	trimmer    *time.Timer // nil while there is nothing to trim
+	direct     sessionPaths
+	copiesLeft int // until the agent is told the processor
+	spinner    spin.Spinner
+	spinning   bool
+	owesNotify bool  // the agent must be notified at the next chance
+	owesSoon   bool  // it must read what was pushed within direct.Interval
+	moved      event // Ops have left the backlog
+	err        error
 }
 
 func newSession() *session {
@@ -51,6 +51,7 @@ func newSession() *session {
 
 func (s *session) start(memory *shm.Memory, notifier shm.Notifier) {
 	s.memory, s.end, s.notifier = memory, memory.ClientEnd(), notifier
+	s.direct.clockStart = s.end.ClockStart()
 	s.idle, s.idleArmed = time.AfterFunc(linger, s.closeIfIdle), true
 }
 
@@ -134,12 +135,13 @@ func (s *session) fail(err error) {
 	for _, c := range s.streams {
 		c.endRead(err)
 		c.endWrite(err)
+		c.dropPath(direct.Idle)
 	}
 	for _, b := range s.listeners {
 		b.lose(err)
 	}
-	broadcast(&s.moved)
-	broadcast(&s.closing.fewer)
+	s.moved.wake()
+	s.closing.fewer.wake()
 	s.unmap()
 }
 
@@ -195,6 +197,10 @@ func (s *session) handle(op *shm.Op) {
 	case op.Kind == shm.OpAnswered:
 		c.answerDue = false
 		c.wakeWriters()
+	case op.Kind == shm.OpOffered:
+		c.offered(op.Offer())
+	case op.Kind == shm.OpTerms && c.path != nil:
+		c.path.source.Terms = *op.Terms()
 	case op.Kind == shm.OpReleased:
 		s.forget(c)
 	}

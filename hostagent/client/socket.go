@@ -101,7 +101,7 @@ type fdReader struct {
 }
 
 func (r *fdReader) Read(b []byte) (int, error) {
-	control := make([]byte, unix.CmsgSpace(4*(1+shm.WaitSockets)))
+	control := make([]byte, unix.CmsgSpace(4))
 	n, controlLen, _, _, err := r.conn.ReadMsgUnix(b, control)
 	if messages, _ := unix.ParseSocketControlMessage(control[:controlLen]); len(messages) > 0 {
 		if fds, _ := unix.ParseUnixRights(&messages[0]); len(fds) > 0 {
@@ -161,8 +161,8 @@ func (c *Client) connect(ctx context.Context) (*session, error) {
 		return nil, errDescriptors
 	}
 	memory, err := shm.Map(fds[0])
-	if unix.Close(fds[0]); err != nil {
-		closeAll(fds[1:])
+	closeAll(fds) // an agent of revision 2 sends further sockets, which a client need not use
+	if err != nil {
 		conn.Close()
 		return nil, err
 	}
@@ -170,9 +170,6 @@ func (c *Client) connect(ctx context.Context) (*session, error) {
 	notifier.raw, _ = conn.SyscallConn() // fails only for a closed connection
 	s.mu.Lock()
 	s.start(memory, notifier)
-	for i, fd := range fds[1:] {
-		s.addWaitSocket(i, fd)
-	}
 	go func() {
 		notifier.listen(func() {
 			if s.drain() {
@@ -181,9 +178,6 @@ func (c *Client) connect(ctx context.Context) (*session, error) {
 		})
 		s.lose(errAgentGone)
 		conn.Close()
-		for _, w := range s.waitSockets {
-			w.file.Close()
-		}
 	}()
 	return s, nil
 }

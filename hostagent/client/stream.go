@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/phost-transport/phost/hostagent/internal/shm"
+	"github.com/phost-transport/phost/internal/direct"
 )
 
 // stream is the state of a Conn. The session keeps it until the agent has forgotten it.
@@ -23,22 +24,25 @@ type stream struct {
 	resume        func() // of a relay that waits without a goroutine
 	watcher       watcher
 
+	path   *path // nil unless a direct path is open, or opening
+	demand direct.Demand
+	offers uint32 // that this end has made, if it dialled
+
 	closing, excess bool // how the session counts it once it is closed
 
 	readMu       sync.Mutex // one Read at a time
-	readable     chan struct{}
-	reader       waiter
+	readable     event
 	readDeadline time.Time
-	inbound      shm.Extents
-	read, told   int64 // told: as last made sure that the agent knows
-	answered     int64 // what had been written when data last came
-	writingOut   bool  // WriteTo's writer has some of the unread bytes
-	tight        bool  // the agent is short of buffer space
+	inbound      shm.Extents // what has come through the agent
+	direct       *arrivals   // what has come directly; nil until there is a path
+	read, told   int64       // told: as last made sure that the agent knows
+	answered     int64       // what had been written when data last came
+	writingOut   bool        // WriteTo's writer has some of the unread bytes
+	tight        bool        // the agent is short of buffer space
 	readErr      error
 
 	writeMu          sync.Mutex // one Write at a time
-	writer           waiter
-	progress         chan struct{}
+	progress         event
 	news             uint32 // counts the times that writers were woken
 	writeDeadline    time.Time
 	outbound         shm.Table
@@ -46,6 +50,7 @@ type stream struct {
 	written, acked   int64 // acked counts one more for the end
 	credited         int64 // bytes that have earned the party credit
 	announced        int64 // where the latest announced flow ends
+	announcedSize    int64 // of that flow, or more than any if it has a class of its own
 	peerRead         int64
 	window           int   // of the path, as the agent last said
 	drainedAt        int64 // where the stream last had nothing to send
@@ -56,7 +61,7 @@ type stream struct {
 
 // newStream adds a stream that was dialled, or with port 0 one that was accepted.
 func (s *session) newStream(id uint64, remote netip.AddrPort) *stream {
-	c := &stream{s: s, id: id, party: s.join(remote), remote: remote, readable: make(chan struct{}, 1)}
+	c := &stream{s: s, id: id, party: s.join(remote), remote: remote}
 	c.local = netip.AddrPortFrom(netip.IPv4Unspecified(), 0)
 	s.streams[id] = c
 	s.users++

@@ -2,89 +2,53 @@ package client
 
 import (
 	"context"
-	"runtime"
 	"time"
-
-	"github.com/phost-transport/phost/hostagent/internal/shm"
 )
 
-// maxUnpolled is how long a goroutine that a wait socket woke may go on to spin. It has taken
-// the thread that waited for the program's sockets and timers, and Go starts another only if it yields.
-const maxUnpolled = 40 * time.Microsecond
+// There is one way to wait: a goroutine finds under the session's lock that it cannot go on, and calls
+// wait with the event that concerns it. Whoever then reads the agent's ring wakes that event. A reader
+// whose stream has a direct path sleeps on its socket instead, and the event interrupts that sleep.
 
-// spin waits for done without sleeping, for some multiple of the agent's limit, and reports whether it came.
-// One goroutine at a time may; with an embedded agent it runs the agent's loop.
-// If urgent, it first notifies for what was pushed. The session is unlocked meanwhile, but not for done.
-func (s *session) spin(times time.Duration, urgent bool, done func() bool) (came bool) {
-	if s.err != nil || s.spinning || s.end.SpinLimit() == 0 || !s.spinner.Worthwhile() {
-		return false
+// event wakes all who wait for something. The zero value is ready to use, and its owner's lock guards it.
+type event struct{ woken chan struct{} }
+
+// next returns a channel that the next wake closes.
+func (e *event) next() <-chan struct{} {
+	if e.woken == nil {
+		e.woken = make(chan struct{})
 	}
-	limit := times * s.end.SpinLimit()
-	s.spinning = true
-	s.end.Wake()
-	s.unlock(urgent)
-	loop, embedded := s.notifier.(shm.Loop)
-	came = s.spinner.Spin(limit, func() (came, busy bool) {
-		busy = embedded && loop.Turn()
-		s.mu.Lock()
-		s.poll()
-		came = s.err != nil || done()
-		yield := !came && !s.wokenAt.IsZero() && time.Since(s.wokenAt) > maxUnpolled
-		if yield {
-			s.wokenAt = time.Time{}
-		}
-		if s.unlock(false); yield {
-			runtime.Gosched()
-		}
-		return came, busy
-	})
-	if embedded {
-		loop.Leave(came)
-	}
-	s.mu.Lock()
-	s.spinning = false
-	s.pollUntilAsleep()
-	return came || done()
+	return e.woken
 }
 
-// sleep waits until there may be news on wake.
-func sleep(ctx context.Context, wake <-chan struct{}, deadline time.Time) {
+func (e *event) wake() {
+	if e.woken != nil {
+		close(e.woken)
+		e.woken = nil
+	}
+}
+
+// wait sleeps, with the session unlocked, until the event, the deadline or the end of ctx.
+// If urgent, it first has the agent act on what was pushed.
+func (s *session) wait(ctx context.Context, e *event, deadline time.Time, urgent bool) {
+	woken := e.next()
+	s.unlock(urgent)
+	sleep(ctx, woken, deadline)
+	s.mu.Lock()
+}
+
+func sleep(ctx context.Context, woken <-chan struct{}, deadline time.Time) {
 	var timeout <-chan time.Time
 	if !deadline.IsZero() {
 		timer := time.NewTimer(time.Until(deadline))
 		defer timer.Stop()
 		timeout = timer.C
 	} else if ctx.Done() == nil {
-		<-wake
+		<-woken
 		return
 	}
 	select {
-	case <-wake:
+	case <-woken:
 	case <-timeout:
 	case <-ctx.Done():
-	}
-}
-
-// onDemand returns a channel that the next broadcast closes.
-func onDemand(ch *chan struct{}) <-chan struct{} {
-	if *ch == nil {
-		*ch = make(chan struct{})
-	}
-	return *ch
-}
-
-// broadcast wakes all who wait on a channel that is made on demand.
-func broadcast(ch *chan struct{}) {
-	if *ch != nil {
-		close(*ch)
-		*ch = nil
-	}
-}
-
-// signal wakes the one goroutine that may wait on a channel of capacity one.
-func signal(ch chan struct{}) {
-	select {
-	case ch <- struct{}{}:
-	default:
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"time"
 
 	"github.com/phost-transport/phost/hostagent/internal/shm"
@@ -25,7 +26,13 @@ func (c *stream) announce(n int64, options []Option) error {
 		err = c.writable(time.Time{})
 	}
 	if err == nil {
-		c.announced = c.written + n
+		c.announced, c.announcedSize = c.written+n, n
+		if op.Tenant != c.tenant || op.Priority != c.priority {
+			c.announcedSize = math.MaxInt64
+		}
+		if c.path != nil {
+			op.M = c.s.now()
+		}
 		c.s.push(op)
 	}
 	return c.opError("announce", err)
@@ -40,12 +47,19 @@ func (c *stream) writeFrom(p []byte, run *shm.Run, last bool) (n int, err error)
 	defer c.writeMu.Unlock()
 	s := c.s
 	s.mu.Lock()
+	if c.path.connected() && run == nil && !last {
+		if n, err = c.writeDirect(p); n == len(p) && n > 0 || err != nil {
+			s.unlock(false)
+			return n, c.opError("write", err)
+		}
+	}
 	c.writing = true
-	n, err = c.writeAll(p, run)
-	if err == nil && !last {
+	relayed, err := c.writeAll(p[n:], run)
+	if n += relayed; err == nil && !last {
 		err = c.handOverWrite()
 	}
 	c.writing = false
+	c.relayed(relayed)
 	if last && err == nil {
 		c.end()
 		s.mu.Unlock() // a flush comes next, and notifies
@@ -93,7 +107,7 @@ func (c *stream) writable(deadline time.Time) error {
 // put adds some of p to the stream, with no copy if it can.
 func (c *stream) put(p []byte, run *shm.Run) (int, error) {
 	if run == nil {
-		return c.copyIn(p)
+		return c.copyIn(p, shm.Op{})
 	}
 	if n := c.adopt(p, run); n > 0 {
 		return n, nil
@@ -101,11 +115,12 @@ func (c *stream) put(p []byte, run *shm.Run) (int, error) {
 	if rest := shm.BlockSize - int(c.written%shm.BlockSize); c.alignedWith(p) && rest < len(p) {
 		p = p[:rest] // the blocks after this one can be adopted
 	}
-	return c.copyIn(p)
+	return c.copyIn(p, shm.Op{})
 }
 
 // copyIn copies what fits of p into shared memory, with the session unlocked meanwhile.
-func (c *stream) copyIn(p []byte) (n int, err error) {
+// The Ops that it pushes have the flag, level and time of how.
+func (c *stream) copyIn(p []byte, how shm.Op) (n int, err error) {
 	s := c.s
 	p = p[:min(len(p), c.room())]
 	var pieces [copyBlocks][]byte
@@ -143,7 +158,8 @@ func (c *stream) copyIn(p []byte) (n int, err error) {
 		return 0, err
 	}
 	for i, piece := range pieces[:count] {
-		s.push(shm.Op{Kind: shm.OpWrite, ID: c.id, At: places[i], N: int64(len(piece))})
+		how.Kind, how.ID, how.At, how.N = shm.OpWrite, c.id, places[i], int64(len(piece))
+		s.push(how)
 	}
 	s.copied(n)
 	c.written += int64(n)
@@ -161,23 +177,15 @@ func (c *stream) awaitNews(ctx context.Context) {
 	if news := c.news; c.s.spin(1, true, func() bool { return c.news != news }) {
 		return
 	}
-	c.s.owesNotify = c.s.err == nil && c.s.publish(true)
-	if ctx.Done() == nil && c.s.sleepOnSocket(&c.writer, c.id|shm.Writer, c.writeDeadline) {
-		return
-	}
-	progress, deadline := onDemand(&c.progress), c.writeDeadline
-	c.s.unlockAndNotify()
-	sleep(ctx, progress, deadline)
-	c.s.mu.Lock()
+	c.s.wait(ctx, &c.progress, c.writeDeadline, true)
 }
 
 func (c *stream) wakeWriters() {
 	c.news++
 	c.watcher.notifyOfRoom()
-	c.writer.wake()
-	broadcast(&c.progress)
+	c.progress.wake()
 	if c.writing {
-		broadcast(&c.s.moved)
+		c.s.moved.wake()
 	}
 }
 

@@ -115,6 +115,9 @@ func (dst *destination) receive(now int64, in *In) (valid bool) {
 	dst.watchNewGap(now)
 	dst.rank(now)
 	dst.planAck(now, p)
+	if dst.awaitsDirect() {
+		dst.notify()
+	}
 	return true
 }
 
@@ -142,24 +145,37 @@ func (dst *destination) receiveState(now int64, p *wire.Packet) {
 // chargeArrival accounts for the link time that a Data packet took.
 func (dst *destination) chargeArrival(now int64, in *In) {
 	e, p := dst.e, &in.Packet
-	n, size := int(p.Length), e.wireSize(dst.peer, int(p.Length))
-	e.Stats.ReceivedBytes[p.Level] += uint64(n)
-	dst.peer.destinations.arrivals[p.Level] += pacing.Time(dst.peer.link.Rate, size)
+	n, size := int(p.Length), dst.countArrival(p.Level, int(p.Length))
 	if in.Marked {
 		e.Stats.MarkedBytes += uint64(n)
 	}
 	dst.observeArrival(now, in, size)
 	if p.Flags&wire.FlagFree != 0 {
 		dst.freeEnd = max(dst.freeEnd, p.Offset+int64(n))
+		dst.chargeFree(now, n, size)
 	}
-	if p.Flags&wire.FlagFree != 0 && e.p.ChargeFree {
-		// The debt is capped, so that tokens resume soon after a burst.
-		if dst.peer.destinations.pacer.Ready() < now+e.p.TokenLead+2*e.p.Downgrade {
-			dst.peer.destinations.pacer.Take(now, size)
-		}
-		dst.peer.destinations.queue.Set(now, &dst.entry, e.p.scheduleAt(now, &dst.flow))
-		dst.peer.destinations.queue.Served(now, &dst.entry, n, false)
+}
+
+// countArrival counts n bytes of payload, and returns their size on the link.
+func (dst *destination) countArrival(level uint8, n int) (size int) {
+	size = dst.e.wireSize(dst.peer, n)
+	dst.e.Stats.ReceivedBytes[level] += uint64(n)
+	dst.peer.destinations.arrivals[level] += pacing.Time(dst.peer.link.Rate, size)
+	return size
+}
+
+// chargeFree has n bytes that came on free tokens, and took size of the link, delay the next token and count for their tenant.
+func (dst *destination) chargeFree(now int64, n, size int) {
+	e, all := dst.e, dst.peer.destinations
+	if !e.p.ChargeFree {
+		return
 	}
+	// The debt is capped, so that tokens resume soon after a burst.
+	if all.pacer.Ready() < now+e.p.TokenLead+2*e.p.Downgrade {
+		all.pacer.Take(now, size)
+	}
+	all.queue.Set(now, &dst.entry, e.p.scheduleAt(now, &dst.flow))
+	all.queue.Served(now, &dst.entry, n, false)
 }
 
 func (dst *destination) planAck(now int64, p *wire.Packet) {

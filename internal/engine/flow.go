@@ -60,14 +60,18 @@ func (src *source) maybeReturnToTop(now int64) {
 	replied := src.replied && src.acked == src.written
 	restart := src.next == src.written && (src.written == 0 || replied || now-src.sentAt >= period)
 	if now-src.periodAt >= period {
-		little := min(max(pacing.Bytes(src.peer.rate(), period)/littleShare, minRun*src.e.p.MSS), shortFlow)
-		restart = restart || src.written-min(src.periodStart, src.next) <= int64(little)
+		restart = restart || src.written-min(src.periodStart, src.next) <= int64(src.peer.little())
 		src.periodAt, src.periodStart = now, src.written
 	}
 	if restart {
 		src.e.controller.count(src.next - src.burst)
 		src.burst, src.burstAt, src.order = src.next, now, src.e.nextOrder()
 	}
+}
+
+// little returns the most that a stream to the peer may write in Params.IdleReset without being a bulk transfer.
+func (p *Peer) little() int {
+	return min(max(pacing.Bytes(p.rate(), p.e.p.IdleReset)/littleShare, minRun*p.e.p.MSS), shortFlow)
 }
 
 // acknowledge records that the peer has held every byte before ack since at.

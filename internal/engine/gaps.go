@@ -78,7 +78,12 @@ func (dst *destination) store(now, start, end int64) {
 		return
 	}
 	gs.fill(first, start, end)
-	received := dst.high
+	dst.advance(now)
+}
+
+// advance moves received up to the first gap.
+func (dst *destination) advance(now int64) {
+	gs, received := &dst.gaps, dst.high
 	if len(gs.list) > 0 {
 		received = gs.list[0].start
 	}

@@ -40,6 +40,7 @@ type Peer struct {
 	destinations *destinations
 
 	theirs   limits
+	offered  int      // the free tokens that it was last told of
 	measured Measured // what tuning was derived from
 	tuning   Tuning
 	mss      int
@@ -216,6 +217,8 @@ func (p *Peer) receive(now int64, in *In) {
 	case wire.Reset:
 		s.out.settleFree()
 		s.receiveReset(now, pkt)
+	case wire.Offer:
+		s.receiveOffer(pkt)
 	default:
 		if !s.in.receive(now, in) {
 			p.e.Stats.Invalid++

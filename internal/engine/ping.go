@@ -51,6 +51,7 @@ func (p *Peer) finishControl(now int64, out *Out) {
 		}
 	}
 	pkt.Echo, pkt.Report = ps.takeEcho(now), p.report()
+	p.offered = int(pkt.Report.Free)
 	p.servePaths(now)
 }
 

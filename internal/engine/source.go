@@ -107,7 +107,9 @@ func (src *source) prepare(now int64) bool {
 	}
 	src.rtsDue = src.dropSurplus() && src.e.p.Notify || src.rtsDue
 	src.rank(now)
-	if src.retryAt == Never && src.unconfirmed() {
+	if src.retryAt == Never && src.awaitsDirectAck() {
+		src.armDirectRetry()
+	} else if src.retryAt == Never && src.unconfirmed() {
 		src.armRetry(now)
 	}
 	if src.sendable() {
@@ -163,6 +165,9 @@ func (src *source) rank(now int64) {
 
 func (src *source) receiveToken(now int64, p *wire.Packet) {
 	all := p.Flags&wire.FlagFin != 0
+	if p.Ack > src.next && src.direct != nil {
+		return // it overtook the program's word that it had sent those bytes
+	}
 	if p.Ack > src.next || all && !src.finSent {
 		src.e.Stats.Invalid++
 		return
@@ -207,6 +212,7 @@ func (src *source) queueResend(now, start, end int64) {
 		src.peer.suspectBlackHole(now)
 	}
 	src.resend.add(start, end)
+	src.lostDirect(start)
 }
 
 func (src *source) addToken(now int64, p *wire.Packet) {

@@ -11,6 +11,8 @@ type Stats struct {
 
 	SentBytes, ReceivedBytes [dscp.Levels]uint64 // payload, by level
 	FreeBytes                uint64              // sent on free tokens
+	DirectSent               uint64              // of those, by programs themselves
+	DirectReceived           uint64              // read by programs before this agent had them
 	ResentBytes              uint64
 	DuplicateBytes           uint64 // received again
 	MarkedBytes              uint64 // received with an ECN mark

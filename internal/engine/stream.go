@@ -37,6 +37,8 @@ type common struct {
 	resetDue bool
 	done     bool
 
+	direct *directPath // nil until one is offered
+
 	timer            pqueue.Item[timed]
 	touched, changed bool
 }
@@ -232,6 +234,10 @@ func (s *Stream) pollControl(now int64, out *Out) bool {
 	}
 	if s.aborting() {
 		return false
+	}
+	if s.direct != nil && s.direct.due {
+		s.sendOffer(now, out)
+		return true
 	}
 	if s.in.ackAt <= now {
 		s.in.sendToken(now, out, s.peer.controlPath(now, s.in.probed))

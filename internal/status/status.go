@@ -34,6 +34,9 @@ type Status struct {
 	// Carrying is nil if the agent has carried no ports since it started.
 	Carrying *Carrying `json:"carrying,omitempty"`
 
+	// Direct is nil from an agent that has no direct path.
+	Direct *Direct `json:"direct,omitempty"`
+
 	// Scheduling is nil if the agent is embedded in a program.
 	Scheduling *Scheduling `json:"scheduling,omitempty"`
 
@@ -114,6 +117,18 @@ type Carrying struct {
 	Declined  map[string]uint64 `json:"declined"`  // requests of other agents, by reason
 	// Plain is where connections now fall back at once.
 	Plain []PlainDestination `json:"plain"`
+}
+
+// Direct is how this host's programs have used the direct path. Counts run from the agent's start.
+type Direct struct {
+	Enabled bool   `json:"enabled"`
+	Open    int    `json:"open"`   // paths, each with a socket in a program
+	Opened  uint64 `json:"opened"` // whether or not they came up
+	// Payload. It is also among the Counters' sent and received bytes.
+	SentBytes     uint64 `json:"sent_bytes"`
+	ReceivedBytes uint64 `json:"received_bytes"`
+	// Fallbacks are paths that closed or did not open, although their streams would have gained, by reason.
+	Fallbacks map[string]uint64 `json:"fallbacks"`
 }
 
 // PlainDestination is a server, or with port 0 a whole host, that connections are not carried to.

@@ -22,7 +22,7 @@ type fanIn struct {
 	load      float64
 	busyLoops int
 
-	p50, p99, mean *figure
+	p50, p99, mean, cpu *figure
 }
 
 var fanIns = map[string]fanIn{
@@ -36,6 +36,7 @@ func (f fanIn) named(name string) fanIn {
 	f.p50 = &figure{name + " p50 <=100KB", result.FormatMicros}
 	f.p99 = &figure{name + " p99 <=100KB", result.FormatMicros}
 	f.mean = &figure{name + " mean", result.FormatMicros}
+	f.cpu = &figure{name + " CPU", func(cores float64) string { return fmt.Sprintf("%.2f cores", cores) }}
 	return f
 }
 
@@ -47,7 +48,7 @@ func inLab(measure string) bool {
 func fanInFigures() (all []*figure) {
 	for _, name := range slices.Sorted(maps.Keys(fanIns)) {
 		f := fanIns[name]
-		all = append(all, f.p50, f.p99, f.mean)
+		all = append(all, f.p50, f.p99, f.mean, f.cpu)
 	}
 	return all
 }
@@ -69,7 +70,9 @@ func (t *trial) runFanIn(ctx context.Context, seed uint64) (values, error) {
 			return nil, err
 		}
 	}
+	cpu := -t.cpuSeconds()
 	r, err := e.RunOnLab(ctx, t.lab, nil, t.transport)
+	cpu += t.cpuSeconds()
 	if err != nil {
 		return nil, err
 	}
@@ -82,7 +85,7 @@ func (t *trial) runFanIn(ctx context.Context, seed uint64) (values, error) {
 			fmt.Fprintf(os.Stderr, "note on %s: %s\n", t.transport, note)
 		}
 	}
-	return values{f.p50: s.Small.FCT.P50, f.p99: s.Small.FCT.P99, f.mean: s.All.FCT.Mean}, nil
+	return values{f.p50: s.Small.FCT.P50, f.p99: s.Small.FCT.P99, f.mean: s.All.FCT.Mean, f.cpu: cpu / t.fanIn.Seconds()}, nil
 }
 
 // busyCommand, as the first argument, makes this program a busy loop.

@@ -27,10 +27,10 @@ round's ratio to plain Cubic, and to Cubic with marks.
 Transports:
   phost       through the agents' sockets
   embedded    the agent inside the application
-  keyed       through the agents' sockets, encrypted (the veth pair and fan-in only)
+  keyed       through the agents' sockets, encrypted (the veth pair, fan-in and rpc only)
   cubic       kernel TCP
   cubic+dscp  kernel TCP with the DSCP set from each flow's size (in the lab only)
-  quic        quic-go, which always encrypts (the same)
+  quic        quic-go, which always encrypts (the veth pair and fan-in only)
   udp         batched UDP with no reliability or flow control (bulk and rtt only)
 
 Measures, between two namespaces on one unshaped veth pair at MTU 1500:
@@ -44,6 +44,7 @@ and in the lab, where three servers answer one client at 1 Gbit/s:
   busy    the same beside two processes that never sleep
   sparse  answers of one packet, 1,000 a second
   rpc     the sizes of --rpc-sizes, load 0.15
+Their CPU is the time of all agents and programs, with their warm-up, over the sample's length.
 
 For a quick look: scripts/compare.sh -m rtt -t phost,cubic -n 1
 
@@ -132,7 +133,7 @@ func applies(measure, transport string) bool {
 	case "embedded":
 		return measure != "local" // a host has one agent
 	case "keyed", "quic":
-		return measure == "fan-in" || !inLab(measure) && measure != "local"
+		return measure == "fan-in" || measure == "rpc" && transport == "keyed" || !inLab(measure) && measure != "local"
 	}
 	return true
 }

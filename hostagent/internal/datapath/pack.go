@@ -52,7 +52,7 @@ func (d *Path) pack(out *engine.Out) {
 			return
 		}
 	}
-	if p.Type >= wire.Hello {
+	if isLone(p.Type) {
 		d.packLone(out)
 		return
 	}

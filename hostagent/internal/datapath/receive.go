@@ -104,7 +104,7 @@ func (d *Path) receiveDatagram(m *udp.Message, datagram []byte) (middle bool) {
 			continue
 		}
 		// A datagram from an unknown sender is answered at most once, so it cannot be amplified.
-		lone := kind >= wire.Hello
+		lone := isLone(kind)
 		if lone && !first || h.Seal != seal.KindClear && h.Seal != sealKind(kind) {
 			d.drop(dropMalformed, m.Remote)
 			return false

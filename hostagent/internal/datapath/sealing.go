@@ -10,6 +10,9 @@ import (
 	"github.com/phost-transport/phost/wire"
 )
 
+// isLone reports whether packets of a type belong to no association.
+func isLone(t wire.Type) bool { return sealKind(t) != seal.KindChannel }
+
 func sealKind(t wire.Type) uint8 {
 	switch t {
 	case wire.Hello, wire.Welcome:

@@ -29,7 +29,7 @@ func openDescriptors() int {
 // checkDescriptors returns why a process may not keep its latest connection. It needs the loop's lock.
 func (s *Server) checkDescriptors(o *owner) error {
 	p, limit := s.programs, descriptorLimit()
-	free := limit - s.kept - p.connections - p.waitSockets
+	free := limit - s.kept - p.connections
 	switch most := p.set.ClientLimit.Streams + MaxClientSessions; {
 	case free < 0:
 		return s.outOfDescriptors()
@@ -40,17 +40,6 @@ func (s *Server) checkDescriptors(o *owner) error {
 		return fmt.Errorf("%w: or of its share of the agent's %d descriptors: raise the agent's ulimit -n", wire.CodeLimitClient, limit)
 	}
 	return nil
-}
-
-// descriptorsToSpare reports whether some may be spent on speed alone. It needs the loop's lock.
-func (s *Server) descriptorsToSpare() bool {
-	return s.kept+s.programs.connections+s.programs.waitSockets < descriptorLimit()/8
-}
-
-func closeAll(fds []int) {
-	for _, fd := range fds {
-		unix.Close(fd)
-	}
 }
 
 // outOfDescriptors logs that, and returns the refusal. It needs the loop's lock.

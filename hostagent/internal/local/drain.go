@@ -1,6 +1,10 @@
 package local
 
-import "time"
+import (
+	"time"
+
+	"github.com/phost-transport/phost/internal/direct"
+)
 
 // idleAfter is how long a stream must have been silent before a stopping agent takes it for idle.
 const idleAfter = int64(200 * time.Millisecond)
@@ -71,6 +75,7 @@ func (p *Programs) Idle() bool {
 // Drain marks the agent as stopping, and says whether it refuses new streams and listeners.
 func (p *Programs) Drain(refuse bool) {
 	p.draining, p.refusing = true, refuse
+	p.closePaths(direct.Drain)
 	for s := range p.sessions {
 		if !s.gone && s.end.Waiting() {
 			s.activate()

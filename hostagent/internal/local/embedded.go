@@ -33,7 +33,8 @@ func (t attacher) Attach(drain, lost func()) (*shm.Memory, shm.Notifier, error) 
 	}
 	unix.Close(fd)
 	s.drain, s.lost, s.relayed = drain, lost, t.relayed
-	s.tellSpinLimit()
+	s.revision = shm.Revision
+	s.tellSettings()
 	s.memory.Hold()
 	return s.memory, s, nil
 }

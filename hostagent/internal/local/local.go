@@ -10,6 +10,7 @@ import (
 
 	"github.com/phost-transport/phost/hostagent/internal/clock"
 	"github.com/phost-transport/phost/hostagent/internal/ratelog"
+	"github.com/phost-transport/phost/internal/direct"
 	"github.com/phost-transport/phost/internal/engine"
 )
 
@@ -64,7 +65,10 @@ type Programs struct {
 	pairs                  map[parties]*pair
 	total                  account
 	connections, lingering int // of all owners
-	waitSockets            int // of all sessions
+
+	periodic    []*session // their rings are read at least once in each direct.Interval
+	intervalEnd int64
+	direct      DirectCounters
 
 	closed            []closedStream
 	sweepAt, expireAt int64
@@ -83,11 +87,12 @@ func New(o Options, set Settings) *Programs {
 	}
 }
 
-// Configure changes the settings.
+// Configure changes the settings. Direct paths start again, so that none outlives a key or a rule.
 func (p *Programs) Configure(set Settings) {
+	p.closePaths(direct.Renew)
 	p.set = &set
 	for s := range p.sessions {
-		s.tellSpinLimit()
+		s.tellSettings()
 	}
 }
 
@@ -119,7 +124,7 @@ func (p *Programs) Report() (deadline int64) {
 			st.report()
 		}
 	}
-	deadline = p.wakeups.expire(p.clock.Now)
+	deadline = min(p.wakeups.expire(p.clock.Now), p.servePeriodic())
 	for _, s := range p.active {
 		s.publish()
 	}
@@ -131,7 +136,7 @@ func (p *Programs) Report() (deadline int64) {
 
 // Waiting reports whether a client that need not notify has asked for something.
 func (p *Programs) Waiting() bool {
-	return slices.ContainsFunc(p.active, func(s *session) bool { return !s.gone && s.end.Waiting() })
+	return slices.ContainsFunc(p.active, (*session).asks)
 }
 
 // Unread reports whether a client has yet to look at something that it was told.
@@ -149,7 +154,7 @@ func (p *Programs) Sleep() bool {
 	awake := p.active[:0]
 	for _, s := range p.active {
 		s.notices++
-		if s.active = !s.gone && !s.end.Sleep(); s.active {
+		if s.active = !s.gone && !s.sleep(); s.active {
 			awake = append(awake, s)
 		}
 	}

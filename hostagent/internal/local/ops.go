@@ -28,7 +28,7 @@ func (s *session) obey(op *shm.Op) bool {
 		}
 		return true
 	}
-	if op.Kind < shm.OpDial || op.Kind > shm.OpKeep || op.N < 0 {
+	if op.Kind < shm.OpDial || op.Kind > shm.OpPeerRead || op.N < 0 && op.Kind != shm.OpOffer {
 		return false
 	}
 	st := s.streams[op.ID]
@@ -47,7 +47,7 @@ func (s *session) unused(op *shm.Op) bool {
 func (s *session) class(op *shm.Op) (engine.Class, bool) {
 	class := engine.Class{Tenant: op.Tenant, Priority: op.Priority}
 	if op.Deadline > 0 {
-		class.Deadline = s.p.clock.Now + min(op.Deadline, 1<<58)
+		class.Deadline = s.timeOf(op) + min(op.Deadline, 1<<58)
 	}
 	return s.p.set.ruleFor(s.owner.UID).apply(class)
 }
@@ -114,7 +114,7 @@ func (st *stream) obey(op *shm.Op) bool {
 		if class, allowed := st.session.class(op); !allowed {
 			st.Abort(now, wire.CodeDenied)
 		} else if st.writable() {
-			st.Announce(now, op.N, class)
+			st.Announce(st.session.timeOf(op), op.N, class)
 		}
 	case shm.OpWrite:
 		return st.write(op)
@@ -124,7 +124,14 @@ func (st *stream) obey(op *shm.Op) bool {
 		st.CloseWrite()
 	case shm.OpAwait:
 		st.await(op.N)
+	case shm.OpOffer:
+		st.offer(op.Offer())
+	case shm.OpPeerRead:
+		st.AckDirect(st.session.timeOf(op), op.N)
 	case shm.OpRead, shm.OpClose:
+		if op.Kind == shm.OpRead && op.Flag != 0 && op.N > st.shown && !st.readDirect(op) {
+			return false
+		}
 		if op.N < st.read || op.N > st.shown {
 			return false
 		}
@@ -169,7 +176,11 @@ func (st *stream) write(op *shm.Op) bool {
 	st.outbound.Append(b)
 	s.extents += st.outbound.Len()
 	st.spoke(true)
-	st.Write(s.p.clock.Now, len(b))
+	if op.Flag != 0 && st.pathOpen() {
+		st.writeDirect(op)
+	} else {
+		st.Write(s.p.clock.Now, len(b))
+	}
 	return true
 }
 

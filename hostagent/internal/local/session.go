@@ -32,8 +32,6 @@ type session struct {
 
 	socket      int    // notifies both ways; -1 in an embedded session
 	notices     int    // the most that may lie unread in it: a full socket would have no more edges
-	waitSockets []int  // wake single goroutines
-	woken       uint64 // the latest waiter that has news
 	drain, lost func() // of an embedded client
 
 	streams   map[uint64]*stream
@@ -43,6 +41,12 @@ type session struct {
 	waiting   []*stream // for room in the ring, to be reported
 
 	trimAt int64
+
+	revision       int       // the client's
+	paths          []*stream // whose direct paths are open
+	awaitingDirect int       // of those, how many the engine waits to hear of
+	periodicUntil  int64     // 0 unless it is in Programs.periodic
+	mayOweWakeUp   bool      // a reader has news that was pushed since the ring was last read
 
 	relayed bool // its client stands in for a program that shares no memory
 	active  bool
@@ -73,14 +77,16 @@ func (p *Programs) newSession(who Credentials) (*session, int, error) {
 		p: p, owner: o, memory: memory, end: memory.AgentEnd(), socket: -1,
 		streams: map[uint64]*stream{}, listeners: map[uint64]*listener{},
 	}
+	s.end.SetClock(p.clock.Now)
 	p.sessions[s] = struct{}{}
 	o.sessions++
 	return s, fd, nil
 }
 
-// tellSpinLimit lets the client spin for longer than the agent, since it waits
+// tellSettings lets the client spin for longer than the agent, since it waits
 // for two agents. In a daemon the loop's goroutine does all the spinning.
-func (s *session) tellSpinLimit() {
+func (s *session) tellSettings() {
+	s.end.SetDirect(s.directMode())
 	limit := 2 * s.p.set.BusyPoll
 	if s.socket < 0 && s.p.set.Standalone || s.carries() {
 		limit = 0
@@ -100,6 +106,7 @@ func (s *session) activate() {
 func (s *session) readRing() (more bool) {
 	var op shm.Op
 	n := 0
+	s.mayOweWakeUp = false
 	for ; n < opsPerTurn && !s.gone && s.end.Pop(&op); n++ {
 		if !s.obey(&op) || s.end.Backlog() > maxBacklog {
 			if log := s.p.log.Limited("dropped a client that broke the protocol"); log != nil {
@@ -135,7 +142,7 @@ func (s *session) publish() {
 		s.urgent, s.owed = false, false
 		s.notices += min(s.end.Backlog(), 1) // the client notifies once there is room
 		if notify && s.socket >= 0 {
-			s.notifyProcess()
+			shm.NotifySocket(uintptr(s.socket))
 		} else if notify {
 			s.drain()
 		}
@@ -170,7 +177,6 @@ func (p *Programs) hangUp(s *session, deliver bool) {
 		delete(p.bySocket, int32(s.socket))
 		_ = unix.Shutdown(s.socket, unix.SHUT_RDWR) // a child of this process may hold a copy
 		unix.Close(s.socket)
-		s.closeWaitSockets()
 		p.countConnection(s.owner, -1)
 	} else {
 		s.lost()

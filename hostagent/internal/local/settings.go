@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/phost-transport/phost/hostagent/internal/shm"
 	"github.com/phost-transport/phost/internal/engine"
 )
 
@@ -22,6 +23,10 @@ type Settings struct {
 	PeerTimeout time.Duration
 	BusyPoll    time.Duration
 	Standalone  bool
+
+	Direct     shm.DirectMode
+	CodePoints []uint8 // one for each level
+	Offload    bool
 
 	AgentLimit, PeerLimit, ClientLimit Usage
 }

@@ -16,23 +16,20 @@ func (c *connection) share(revision int) error {
 	if err != nil {
 		return err
 	}
-	passed := []int{memory}
-	if revision >= shm.WaitSocketsRevision && c.server.descriptorsToSpare() {
-		passed = append(passed, s.openWaitSockets()...)
-	}
-	defer closeAll(passed)
+	defer unix.Close(memory)
+	s.revision = revision
 	err = control(c.UnixConn, func(fd int) (err error) {
 		if s.socket, err = unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0); err != nil {
 			return err
 		}
 		p.bySocket[int32(s.socket)] = s
 		p.countConnection(s.owner, 1)
-		s.tellSpinLimit()
+		s.tellSettings()
 		if err := p.poller.AddEdges(s.socket, int32(s.socket), unix.EPOLLIN|unix.EPOLLRDHUP); err != nil {
 			return err
 		}
 		answer := shm.Frame(wire.KindOK, shm.Body{Version: wire.LocalVersion})
-		return unix.Sendmsg(fd, answer, unix.UnixRights(passed...), nil, unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL)
+		return unix.Sendmsg(fd, answer, unix.UnixRights(memory), nil, unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL)
 	})
 	if err != nil {
 		s.lost = func() {}

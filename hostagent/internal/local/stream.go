@@ -2,6 +2,7 @@ package local
 
 import (
 	"github.com/phost-transport/phost/hostagent/internal/shm"
+	"github.com/phost-transport/phost/internal/direct"
 	"github.com/phost-transport/phost/internal/engine"
 	"github.com/phost-transport/phost/wire"
 )
@@ -27,6 +28,7 @@ type stream struct {
 	acked    int64 // as the client was told
 	awaited  int64
 
+	path        *directPath
 	exchange    exchange
 	closedIndex int // in Programs.closed, plus one
 
@@ -137,6 +139,9 @@ func (st *stream) close(how ending) {
 	if !st.closed {
 		st.closed = true
 		st.freeUnread()
+		if st.pathOpen() {
+			st.closePath(direct.Idle)
+		}
 		switch {
 		case how == orderly:
 			st.Close(p.clock.Now, st.read)
@@ -202,6 +207,7 @@ func (st *stream) report() {
 	default:
 		st.reportOutbound() // first, so that an end of file never hides a failed write
 		st.reportInbound()
+		st.reportPath()
 	}
 }
 
@@ -229,7 +235,7 @@ func (st *stream) reportInbound() {
 
 // nextData describes received bytes that lie side by side.
 func (st *stream) nextData() shm.Op {
-	op := shm.Op{Kind: shm.OpData, ID: st.id}
+	op := shm.Op{Kind: shm.OpData, ID: st.id, M: st.shown}
 	if st.session.p.allowance(st) < shm.StreamBuffer {
 		op.Flag = 1
 	}
@@ -261,7 +267,7 @@ func (st *stream) reportOutbound() {
 	if acked > st.acked {
 		due := st.awaited != 0 && acked >= st.awaited
 		if st.acked = acked; due {
-			st.awaited, s.woken = 0, st.id|shm.Writer
+			st.awaited = 0
 		}
 		s.push(shm.Op{Kind: shm.OpAcked, ID: st.id, N: acked, At: uint32(st.Peer().Window())}, due)
 	}

@@ -41,8 +41,7 @@ func (st *stream) offerData() {
 	began := !r.midFlow // a short flow may have ended just before this one
 	r.midFlow = st.MidFlow()
 	switch {
-	case !r.asleep:
-	case began || !r.midFlow || st.shown-st.read >= coalesceBytes || p.allowance(st) < shm.StreamBuffer:
+	case !r.asleep, began || !r.midFlow || st.shown-st.read >= coalesceBytes || p.allowance(st) < shm.StreamBuffer:
 		st.wakeReader()
 	case r.wakeAt == 0:
 		r.wakeAt = p.clock.Now + coalesceTime
@@ -61,8 +60,10 @@ func (st *stream) readerSleeps(read int64) {
 func (st *stream) wakeReader() {
 	if st.reader.asleep {
 		st.reader.asleep, st.reader.wakeAt = false, 0
-		st.session.urgent, st.session.woken = true, st.id
+		st.session.urgent = true
 		st.session.activate()
+	} else {
+		st.session.mayOweWakeUp = true
 	}
 }
 

@@ -22,6 +22,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	m.measured(s.Measured)
 	m.controller(s.Controller)
 	m.carrying(s.Carrying)
+	m.direct(s.Direct)
 	m.counters(&s.Counters)
 	m.wakeups(&snapshot.Engine.Wakeups)
 	for i := range snapshot.Completions {
@@ -131,6 +132,16 @@ func (m metrics) wakeups(w *engine.Wakeups) {
 	}
 	desc := describe("wakeup_lateness_seconds", "How long a packet or a timer waited for the agent, after it had been idle.")
 	m <- prometheus.MustNewConstHistogram(desc, sum, float64(w.Sum)/1e9, buckets)
+}
+
+func (m metrics) direct(d *status.Direct) {
+	m.gauge("direct_open_paths", "Streams whose programs hold a socket for the direct path.", float64(d.Open))
+	m.counter("direct_paths", "Direct paths that this host's programs offered.", d.Opened)
+	m.counter("direct_sent_bytes", "Payload that programs sent themselves, on the direct path.", d.SentBytes)
+	m.counter("direct_received_bytes", "Payload that programs read from the direct path.", d.ReceivedBytes)
+	for reason, n := range d.Fallbacks {
+		m.counter("direct_fallbacks", "Direct paths that closed or did not open, so that the agents carried their short flows, by reason.", n, "reason", reason)
+	}
 }
 
 func (m metrics) carrying(c *status.Carrying) {

@@ -11,6 +11,8 @@ import (
 	"github.com/phost-transport/phost/hostagent/internal/datapath"
 	"github.com/phost-transport/phost/hostagent/internal/local"
 	"github.com/phost-transport/phost/hostagent/internal/settings"
+	"github.com/phost-transport/phost/hostagent/internal/shm"
+	"github.com/phost-transport/phost/internal/direct"
 	"github.com/phost-transport/phost/internal/engine"
 	"github.com/phost-transport/phost/internal/process/buildinfo"
 	"github.com/phost-transport/phost/internal/status"
@@ -27,6 +29,7 @@ type Snapshot struct {
 	Carrying   *status.Carrying
 
 	Programs    local.Load
+	Direct      local.DirectCounters
 	Load        engine.Load
 	Engine      engine.Stats
 	Measured    engine.Info
@@ -54,7 +57,7 @@ func (n *Snapshot) Status() *status.Status {
 			QueueBoundBytes: n.Measured.Queue, FreeBoundBytes: n.Measured.FreeBound,
 			FreeBytes: n.Measured.Free, WindowBytes: n.Measured.Window, BatchBytes: n.Measured.Batch,
 		},
-		Controller: n.Controller, Carrying: n.Carrying, Counters: n.counters(), Probes: n.Datapath.Probes(n.Now),
+		Controller: n.Controller, Carrying: n.Carrying, Direct: n.direct(), Counters: n.counters(), Probes: n.Datapath.Probes(n.Now),
 		// In JSON, an empty list is [] and never null.
 		Keys: []string{}, Peers: append([]status.Peer{}, n.peers...), Streams: append([]status.Stream{}, n.streams...),
 	}
@@ -68,6 +71,19 @@ func (n *Snapshot) Status() *status.Status {
 		s.KeyMismatch = c.Mismatch.String()
 	}
 	return s
+}
+
+func (n *Snapshot) direct() *status.Direct {
+	d := &status.Direct{
+		Enabled: n.Settings.DirectMode() != shm.DirectOff, Open: n.Direct.Open, Opened: n.Direct.Opened,
+		SentBytes: n.Engine.DirectSent, ReceivedBytes: n.Engine.DirectReceived, Fallbacks: map[string]uint64{},
+	}
+	for why := range direct.Reasons {
+		if why.Fallback() {
+			d.Fallbacks[why.String()] = n.Direct.Closed[why]
+		}
+	}
+	return d
 }
 
 func micros(ns int64) float64 { return float64(ns) / 1e3 }

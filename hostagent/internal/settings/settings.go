@@ -42,6 +42,7 @@ type Input struct {
 	Socket, SocketGroup, Metrics, LogLevel        string
 	Profile, Policy, Spray, KeyFile               string
 	DisableOffload, HostQueues, Pprof, Standalone bool
+	DisableDirect                                 bool
 	IdleReset, PeerTimeout, Drain                 time.Duration
 
 	BusyPoll   *time.Duration
@@ -100,7 +101,19 @@ func (s *Settings) Local() local.Settings {
 	return local.Settings{
 		Addr: s.Addr, Allows: s.allows, Rules: s.rules, PeerTimeout: s.PeerTimeout, BusyPoll: s.Spin, Standalone: s.Standalone,
 		AgentLimit: s.agentLimit, PeerLimit: s.peerLimit, ClientLimit: s.clientLimit,
+		Direct: s.DirectMode(), CodePoints: s.codePoints, Offload: !s.DisableOffload,
 	}
+}
+
+// DirectMode says whether programs may have direct paths. The paper's protocol has none.
+func (s *Settings) DirectMode() shm.DirectMode {
+	switch {
+	case s.DisableDirect || s.Profile == "paper":
+		return shm.DirectOff
+	case s.Keys != nil:
+		return shm.DirectSealed
+	}
+	return shm.DirectClear
 }
 
 // Device returns the device watcher's settings.

@@ -155,6 +155,9 @@ func (x *Extents) Append(b []byte) {
 	x.list = append(x.list, extent{x.end, b})
 }
 
+// SkipTo forgets all, and has the next bytes start at a later offset.
+func (x *Extents) SkipTo(offset int64) { x.list, x.head, x.end = x.list[:0], 0, offset }
+
 // At returns the bytes from a stream offset within the window to the end of their piece.
 func (x *Extents) At(offset int64) []byte {
 	list := x.list[x.head:]

@@ -6,13 +6,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const (
-	// WaitSockets is the most sockets, beside the session's own, through which the agent wakes single goroutines.
-	WaitSockets = 4
-	// UnreadNotices is how many notifications a side may leave in a socket, which holds some 270.
-	// Both wait for edges, so a wake-up needs no read.
-	UnreadNotices = 32
-)
+// UnreadNotices is how many notifications the agent may leave in a socket, which holds some 270.
+// It waits for edges, so a wake-up needs no read.
+const UnreadNotices = 32
 
 // Notifier is how a client wakes its agent, and ends the session.
 type Notifier interface {

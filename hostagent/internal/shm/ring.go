@@ -9,12 +9,12 @@ import (
 
 // Revision counts the additions to version 1 of the local protocol, which docs/local-protocol.md lists.
 // An agent drops a client that sends a kind of Op or frame that it does not know.
-const Revision = 2
+const Revision = 3
 
-// The revisions that added OpKeep, and wait sockets.
+// The revisions that added OpKeep, and the direct path.
 const (
-	KeepRevision        = 2
-	WaitSocketsRevision = 2
+	KeepRevision   = 2
+	DirectRevision = 3
 )
 
 // OpKind says what an Op is.
@@ -25,15 +25,17 @@ const (
 	OpDial     OpKind = 1 + iota // Addr, Port, the class; Flag: one-way; N: 1 to ask for OpAnswered
 	OpListen                     // Port
 	OpUnlisten                   //
-	OpAnnounce                   // N: size; the class
-	OpWrite                      // At, N: bytes in the client's area
+	OpAnnounce                   // N: size; the class; M: the time, if the stream has a direct path
+	OpWrite                      // At, N: bytes in the client's area; Flag: it has sent them directly, at the level Priority and the time M
 	OpEnd                        // nothing more will be written
 	OpAwait                      // N: ring once Acked reaches this
-	OpRead                       // N: bytes read so far
+	OpRead                       // N: bytes read so far; Flag: the last came directly, at the level Priority and the time M
 	OpClose                      // N: bytes read in all; Flag: ring at OpReleased
 	OpAbort                      // Code: CodeNoListener if nobody was there to accept it; Flag: deliver what was written first
 	OpWait                       // N: ring once there is more to read than this; Flag: the read began after the last write, for more than a byte
 	OpKeep                       // Flag: the stream's unread bytes must stay in place even if it is closed, until an OpKeep without it
+	OpOffer                      // Offer: this end of a direct path
+	OpPeerRead                   // N: bytes that the far program says it had read at the time M
 )
 
 // What the agent tells the client. It chooses even ids.
@@ -41,12 +43,14 @@ const (
 	OpListening OpKind = 64 + iota // Code
 	OpIncoming                     // N: the listener; Addr: the dialler
 	OpLocal                        // Addr: this end of the stream
-	OpData                         // At, N: bytes in the agent's area; Flag: buffer space is short
+	OpData                         // At, N: bytes in the agent's area; M: their offset in the stream; Flag: buffer space is short
 	OpEOF                          // Code: 0 if the stream is whole; Flag: this agent is shutting down
 	OpAcked                        // N: bytes that the peer holds, plus one for the end; At: the path's window
 	OpBroken                       // Code: why nothing more can be written; N: bytes that were read; Flag: as for OpEOF
 	OpReleased                     // the agent has forgotten the stream
 	OpAnswered                     // the far listener has the stream
+	OpOffered                      // Offer: the far end of a direct path, or with no port, that the path is closed
+	OpTerms                        // Terms: what may be sent on it
 )
 
 // Op is a slot of a ring, in the host's byte order.
@@ -63,7 +67,7 @@ type Op struct {
 	Port     uint16
 	_        uint16
 	Addr     [16]byte
-	_        uint64
+	M        int64
 }
 
 const ringSlots = 4096
@@ -72,18 +76,22 @@ const ringSlots = 4096
 type ring struct {
 	tail     atomic.Uint32
 	cpu      atomic.Uint32 // from the client: its processor, plus one
-	_        [56]byte
+	urgent   atomic.Uint32 // the tail, when Ops were last published as urgent
+	_        [52]byte
 	head     atomic.Uint32
 	_        [60]byte
 	awake    atomic.Uint32 // the reader will look again without being notified
-	_        [4]byte
-	waiters  [WaitSockets]atomic.Uint64 // from the client: who sleeps on each wait socket
-	_        [56 - 8*WaitSockets]byte
+	periodic atomic.Uint32 // the reader is the agent, and will look within direct.Interval
+	_        [56]byte      // clients of revision 2 may write here
 	blocked  atomic.Uint32 // the writer has more, and wants to be notified when there is room
 	_        [60]byte
 	spin     atomic.Uint32 // from the agent: nanoseconds that the client may spin for
 	revision atomic.Uint32 // from the agent, which writes it once
-	_        [56]byte
+	direct   atomic.Uint32 // from the agent: a DirectMode
+	_        [4]byte
+	start    atomic.Int64 // from the agent: the Unix time in nanoseconds at which its clock read 0
+	opensAt  atomic.Int64 // from the agent: when the link has room for direct bytes
+	_        [32]byte
 	slots    [ringSlots]Op
 }
 
@@ -141,6 +149,9 @@ func (e *End) Publish(urgent bool) (notify bool) {
 		}
 	}
 	e.out.tail.Store(e.tail)
+	if urgent {
+		e.out.urgent.Store(e.tail)
+	}
 	return urgent && e.out.awake.Load() == 0 && e.out.awake.Swap(1) == 0
 }
 
@@ -195,23 +206,6 @@ func (e *End) Bytes(op *Op) []byte {
 		return nil
 	}
 	return e.theirs[op.At:][:op.N]
-}
-
-// Writer is added to a stream's id to name its writer as a waiter. The id alone names its reader.
-const Writer = 1 << 63
-
-// SetWaiter says who sleeps on a wait socket, or with 0 that nobody does. A waiter
-// acts on all that the agent has said when it wakes, and when it leaves the socket.
-func (e *End) SetWaiter(socket int, id uint64) { e.in.waiters[socket].Store(id) }
-
-// Waiter returns the wait socket on which a waiter sleeps, or -1. Call it after Publish.
-func (e *End) Waiter(id uint64) int {
-	for i := range e.out.waiters {
-		if id != 0 && e.out.waiters[i].Load() == id {
-			return i
-		}
-	}
-	return -1
 }
 
 // SetCPU says on which processor this side last handled payload.

@@ -71,6 +71,12 @@ func (t phostTransport) Counters(ctx context.Context) (map[string]int64, error) 
 	} {
 		counters[name] = int64(n)
 	}
+	if d := s.Direct; d != nil {
+		counters["direct_bytes"], counters["direct_paths"] = int64(d.SentBytes), int64(d.Opened)
+		for reason, n := range d.Fallbacks {
+			counters["direct_fallbacks_"+reason] = int64(n)
+		}
+	}
 	for i, n := range c.Wakeups {
 		counters[fmt.Sprintf("wakeups_from_%05dus", 1<<i/2)] = int64(n)
 	}

@@ -1,0 +1,36 @@
+package client
+
+import (
+	"time"
+
+	"github.com/phost-transport/phost/hostagent/internal/shm"
+)
+
+// spin waits for done without sleeping, for some multiple of the agent's limit, and reports whether it came.
+// One goroutine at a time may; with an embedded agent it runs the agent's loop.
+// If urgent, it first notifies for what was pushed. The session is unlocked meanwhile, but not for done.
+func (s *session) spin(times time.Duration, urgent bool, done func() bool) (came bool) {
+	if s.err != nil || s.spinning || s.end.SpinLimit() == 0 || !s.spinner.Worthwhile() {
+		return false
+	}
+	limit := times * s.end.SpinLimit()
+	s.spinning = true
+	s.end.Wake()
+	s.unlock(urgent)
+	loop, embedded := s.notifier.(shm.Loop)
+	came = s.spinner.Spin(limit, func() (came, busy bool) {
+		busy = embedded && loop.Turn()
+		s.mu.Lock()
+		s.poll()
+		came = s.err != nil || done()
+		s.unlock(false)
+		return came, busy
+	})
+	if embedded {
+		loop.Leave(came)
+	}
+	s.mu.Lock()
+	s.spinning = false
+	s.pollUntilAsleep()
+	return came || done()
+}

@@ -1,0 +1,125 @@
+package local
+
+import (
+	"slices"
+	"time"
+
+	"github.com/phost-transport/phost/hostagent/internal/shm"
+	"github.com/phost-transport/phost/internal/direct"
+	"github.com/phost-transport/phost/internal/engine"
+)
+
+// A client notes in its ring what it sends and reads on a direct path, and wakes nobody.
+// So while it does that, the agent reads the ring at the end of each direct.Interval.
+
+// periodicFor is how long that goes on after the last such note. A client that comes later notifies, once it has sent.
+const periodicFor = int64(100 * time.Millisecond)
+
+// ReadPeriodic reads the rings whose clients do not notify. It comes before packets, which may speak of what those did.
+func (p *Programs) ReadPeriodic() {
+	for _, s := range p.periodic {
+		if !s.gone && s.end.Waiting() {
+			s.activate()
+			s.readRing()
+		}
+	}
+}
+
+// usedDirect notes that the client has used a direct path.
+func (s *session) usedDirect() {
+	if s.periodicUntil == 0 {
+		s.p.periodic = append(s.p.periodic, s)
+	}
+	s.periodicUntil = s.p.clock.Now + periodicFor
+}
+
+// servePeriodic tells those clients how the link and their terms stand, and returns when their rings must next be read.
+func (p *Programs) servePeriodic() (deadline int64) {
+	if len(p.periodic) == 0 {
+		return engine.Never
+	}
+	now := p.clock.Now
+	opensAt, intervalEnded := p.engine.DirectOpensAt(now), now >= p.intervalEnd
+	p.intervalEnd = engine.NextInterval(now)
+	p.periodic = slices.DeleteFunc(p.periodic, func(s *session) bool {
+		if s.gone {
+			return true
+		}
+		s.end.SetLinkOpensAt(opensAt)
+		if intervalEnded {
+			for _, st := range s.paths {
+				st.tellTerms()
+			}
+		}
+		if now < s.periodicUntil {
+			return false
+		}
+		s.periodicUntil = 0
+		s.activate() // so that Sleep withdraws the promise
+		return true
+	})
+	return p.intervalEnd
+}
+
+// sleep has the client notify from now on. It fails if that has just asked for something.
+func (s *session) sleep() bool {
+	s.end.SetPeriodic(s.periodicUntil != 0 && s.awaitingDirect == 0)
+	return s.end.Sleep()
+}
+
+// asks reports whether the client has asked for something that should not wait for the interval's end.
+func (s *session) asks() bool {
+	if s.gone || !s.end.Waiting() {
+		return false
+	}
+	return s.periodicUntil == 0 || s.awaitingDirect > 0 || s.mayOweWakeUp || s.end.Urgent()
+}
+
+// timeOf returns when the client says that it did something, as far as that can be true.
+func (s *session) timeOf(op *shm.Op) int64 {
+	now := s.p.clock.Now
+	if op.M <= 0 {
+		return now
+	}
+	return max(min(op.M, now), now-periodicFor)
+}
+
+// writeDirect hands the engine bytes that the client has sent itself.
+func (st *stream) writeDirect(op *shm.Op) {
+	st.session.usedDirect()
+	st.WriteDirect(st.session.timeOf(op), int(op.N), op.Priority%8, st.read)
+}
+
+// readDirect takes the client's word that it has read beyond what it was shown, and reports whether that can be so.
+func (st *stream) readDirect(op *shm.Op) bool {
+	if st.path == nil || op.N-st.shown > direct.MaxBytes {
+		return false
+	}
+	s := st.session
+	s.usedDirect()
+	st.shown, st.reader = op.N, reader{}
+	st.spoke(false)
+	st.ReadDirect(s.p.clock.Now, s.timeOf(op), op.N, op.Priority%8)
+	return true
+}
+
+// tellTerms pushes the terms of an open path, if they have changed.
+func (st *stream) tellTerms() {
+	const ecnCapable = 2
+	set, terms := st.session.p.set, st.DirectTerms()
+	for _, ladder := range [...]*direct.Ladder{&terms.Sized, &terms.Unsized} {
+		for i := range ladder {
+			point := set.CodePoints[min(int(ladder[i].Level), len(set.CodePoints)-1)]
+			ladder[i].TOS = point<<2 | ecnCapable
+		}
+	}
+	if !set.Offload {
+		terms.Batch = terms.MSS
+	}
+	if terms == st.path.terms || st.session.end.Backlog() > 0 {
+		return
+	}
+	op := shm.Op{Kind: shm.OpTerms, ID: st.id}
+	st.path.terms, *op.Terms() = terms, terms
+	st.session.push(op, false)
+}
