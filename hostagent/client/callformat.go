@@ -11,12 +11,14 @@ import (
 	"github.com/phost-transport/phost/wire"
 )
 
-// A call is a stream with one message in each direction. docs/calls.md gives the format.
+// A call is one message in each direction of a stream. docs/calls.md gives the format.
 const (
 	requestMagic = "phq"
 	replyMagic   = "phr"
-	callVersion  = 1
 	headerSize   = 20
+
+	singleCall = 1                 // version 1, in which the stream ends with its call
+	keptStream = singleCall | 0x80 // the same messages, on a stream that further calls may follow on
 
 	defaultMaxBody = 64 << 20
 	maxFailureText = 4 << 10
@@ -33,18 +35,22 @@ const (
 var (
 	errNotACall    = fmt.Errorf("%w: the far program does not speak the format of calls", wire.CodeProtocol)
 	errCallVersion = fmt.Errorf("%w: the far program uses another version of the format of calls", wire.CodeVersion)
+	errCutShort    = fmt.Errorf("the far program closed the stream before its message was whole: %w", io.ErrUnexpectedEOF)
+	errNoMessage   = fmt.Errorf("%w", errCutShort) // not even its first byte came
 )
 
 // header starts a request or a reply.
 type header struct {
-	value uint64 // a request's microseconds left, or 0 for no limit; a reply's status
-	size  uint64 // of the body
+	version byte
+	value   uint64 // a request's microseconds left, or 0 for no limit; a reply's status
+	size    uint64 // of the body
 }
 
 // messageConn reads and writes the messages of a call.
 type messageConn struct {
 	*Conn
-	stall time.Duration // how long the far end may make no progress, or 0 for ever
+	stall   time.Duration // how long the far end may make no progress, or 0 for ever
+	version byte          // of the messages that are written
 }
 
 // writeMessage sends a header and its body as one flow.
@@ -53,7 +59,7 @@ func (c messageConn) writeMessage(magic string, value uint64, body []byte, optio
 		return err
 	}
 	start := min(len(body), 16<<10) // goes in the header's write, so that they share a packet
-	first := append(append(make([]byte, 0, headerSize+start), magic...), callVersion)
+	first := append(append(make([]byte, 0, headerSize+start), magic...), c.version)
 	first = binary.BigEndian.AppendUint64(first, value)
 	first = binary.BigEndian.AppendUint64(first, uint64(len(body)))
 	if err := c.writeAll(append(first, body[:start]...)); err != nil {
@@ -77,16 +83,19 @@ func (c messageConn) writeAll(p []byte) error {
 // readHeader checks the first four bytes before it waits for more, since another protocol may send no more.
 func (c messageConn) readHeader(magic string) (header, error) {
 	var b [headerSize]byte
-	switch err := c.readFull(b[:4]); {
+	n, err := c.readAtLeast(b[:], 4)
+	switch {
+	case n == 0 && errors.Is(err, errCutShort):
+		return header{}, errNoMessage
 	case err != nil:
 		return header{}, err
 	case string(b[:3]) != magic:
 		return header{}, errNotACall
-	case b[3] != callVersion:
+	case b[3] != singleCall && b[3] != keptStream:
 		return header{}, errCallVersion
 	}
-	err := c.readFull(b[4:])
-	return header{binary.BigEndian.Uint64(b[4:]), binary.BigEndian.Uint64(b[12:])}, err
+	err = c.readFull(b[n:])
+	return header{b[3], binary.BigEndian.Uint64(b[4:]), binary.BigEndian.Uint64(b[12:])}, err
 }
 
 // readBody takes the memory as soon as a short first part has come, since growing it step by step
@@ -106,18 +115,21 @@ func (c messageConn) readBody(size int) ([]byte, error) {
 }
 
 func (c messageConn) readFull(p []byte) error {
-	for len(p) > 0 {
+	_, err := c.readAtLeast(p, len(p))
+	return err
+}
+
+func (c messageConn) readAtLeast(p []byte, least int) (total int, err error) {
+	for total < least && err == nil {
 		c.allowStall(c.SetReadDeadline)
-		n, err := c.Read(p)
-		if errors.Is(err, io.EOF) {
-			return fmt.Errorf("the far program closed the stream before its message was whole: %w", io.ErrUnexpectedEOF)
-		}
-		if err != nil {
-			return err
-		}
-		p = p[n:]
+		var n int
+		n, err = c.Read(p[total:])
+		total += n
 	}
-	return nil
+	if errors.Is(err, io.EOF) {
+		err = errCutShort
+	}
+	return total, err
 }
 
 func (c messageConn) allowStall(setDeadline func(time.Time) error) {

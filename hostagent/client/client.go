@@ -30,6 +30,7 @@ type Client struct {
 
 	embedded   shm.Attacher
 	reach      reach
+	kept       keptStreams
 	mu         sync.Mutex
 	session    *session
 	connecting bool
@@ -149,9 +150,8 @@ func (c *Client) acquire(ctx context.Context) (*session, error) {
 			return c.reconnect(ctx)
 		}
 		if s == nil {
-			connected := c.connected.next()
+			c.connected.wait(ctx, time.Time{}, &c.mu, c.mu.Unlock)
 			c.mu.Unlock()
-			sleep(ctx, connected, time.Time{})
 			continue
 		}
 		c.mu.Unlock()

@@ -122,11 +122,19 @@ func (p *path) interrupt() {
 	}
 }
 
+// receive needs no lock. A nil path has no message.
+func (p *path) receive() (*directudp.Message, error) {
+	if p == nil {
+		return nil, nil
+	}
+	return p.socket.Receive()
+}
+
 // receiveWaiting takes what lies in the socket, for a caller that is not the reader.
 func (c *stream) receiveWaiting() {
 	p := c.path
 	for i := 0; i < maxWaiting && c.path == p && p.connected(); i++ {
-		m, err := p.socket.Receive()
+		m, err := p.receive()
 		if m == nil && err == nil {
 			break
 		}

@@ -191,7 +191,7 @@ func (l *listener) offer(c *stream) (taken bool) {
 	if !l.closed {
 		c.local = l.local
 		l.waiting = append(l.waiting, c)
-		l.changed.wake()
+		l.changed.wakeOne()
 	}
 	return !l.closed
 }
@@ -203,10 +203,7 @@ func (l *listener) Accept() (net.Conn, error) {
 		if l.err != nil {
 			return nil, &net.OpError{Op: "accept", Net: network, Addr: addr{l.local}, Err: l.err}
 		}
-		changed := l.changed.next()
-		l.mu.Unlock()
-		<-changed
-		l.mu.Lock()
+		l.changed.wait(context.Background(), time.Time{}, &l.mu, l.mu.Unlock)
 	}
 	c := l.waiting[0]
 	l.waiting[0], l.waiting = nil, l.waiting[1:]

@@ -4,7 +4,6 @@ import (
 	"context"
 	"io"
 	"net"
-	"time"
 
 	"github.com/phost-transport/phost/hostagent/internal/shm"
 )
@@ -13,8 +12,8 @@ import (
 // space. Until then it finds out when it next wakes for its own reasons.
 const tellBytes = shm.StreamBuffer / 8
 
-// answerSpins is how many times as long a caller spins for its answer, which passes an agent four times.
-const answerSpins = 3
+// A caller spins answerSpins times as long for an answer that passes an agent four times, and directSpins times on a direct path.
+const answerSpins, directSpins = 3, 0.5
 
 // endOfStream is io.EOF from the stream itself.
 type endOfStream struct{ error }
@@ -77,11 +76,13 @@ func (c *stream) awaitData(afterWrites bool) {
 
 // askForData spins briefly, and if nothing comes, has the agent wake the reader when something does.
 func (c *stream) askForData(afterWrites bool) {
-	times := time.Duration(1)
-	if c.dialled() && c.written > c.answered {
+	times := 1.0
+	if c.path.connected() {
+		times = directSpins
+	} else if c.dialled() && c.written > c.answered {
 		times = answerSpins
 	}
-	if c.path.connected() || !c.s.spin(times, false, c.readReady) {
+	if !c.s.spin(times, false, c, c.readReady) {
 		c.expectData(afterWrites)
 	}
 }

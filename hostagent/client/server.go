@@ -8,6 +8,7 @@ import (
 	"log"
 	"math"
 	"net"
+	"os"
 	"runtime/debug"
 	"strings"
 	"sync"
@@ -46,21 +47,32 @@ func Caller(ctx context.Context) net.Addr {
 // To stop at once, cancel ctx: those calls fail, their contexts end, and Serve returns the cause.
 func (s *Server) Serve(ctx context.Context, l net.Listener) error {
 	defer context.AfterFunc(ctx, func() { l.Close() })()
-	var calls sync.WaitGroup
-	err := s.accept(ctx, l, &calls)
+	accepting, stop := context.WithCancel(context.Background())
+	v := &service{Server: s, ctx: ctx, accepting: accepting}
+	err := v.accept(l)
 	l.Close()
-	calls.Wait()
+	stop()
+	v.streams.Wait()
 	if errors.Is(err, net.ErrClosed) {
 		return context.Cause(ctx)
 	}
 	return err
 }
 
-func (s *Server) accept(ctx context.Context, l net.Listener, calls *sync.WaitGroup) error {
+// service is one call of Serve.
+type service struct {
+	*Server
+	ctx       context.Context
+	accepting context.Context // ends with the listener
+	slots     chan struct{}
+	streams   sync.WaitGroup
+}
+
+func (s *service) accept(l net.Listener) error {
 	if s.Handler == nil || s.MaxRequest < 0 || s.MaxCalls < 0 {
 		return errors.New("a phost Server needs a Handler, and limits that are not negative")
 	}
-	slots := make(chan struct{}, cmp.Or(s.MaxCalls, defaultMaxCalls))
+	s.slots = make(chan struct{}, cmp.Or(s.MaxCalls, defaultMaxCalls))
 	for {
 		accepted, err := l.Accept()
 		if err != nil {
@@ -71,90 +83,126 @@ func (s *Server) accept(ctx context.Context, l net.Listener, calls *sync.WaitGro
 			accepted.Close()
 			return fmt.Errorf("a phost Server needs a listener from Client.Listen, and this one accepts a %T", accepted)
 		}
-		calls.Go(func() { s.answer(ctx, messageConn{conn, maxStall}, slots) })
+		s.streams.Go(func() { s.serve(messageConn{conn, maxStall, singleCall}) })
 	}
 }
 
-// answer serves one call. Unless it has sent a whole reply, it aborts the stream.
-func (s *Server) answer(ctx context.Context, c messageConn, slots chan struct{}) {
+// serve answers a stream's calls. It aborts the stream unless that ends with a whole reply.
+func (s *service) serve(c messageConn) {
 	abort := func() { _ = c.Abort() }
 	defer abort()
-	defer context.AfterFunc(ctx, abort)()
+	defer context.AfterFunc(s.ctx, abort)()
 	h, err := c.readHeader(requestMagic)
+	for s.accepts(c, h, err) {
+		c.version = h.version
+		if !s.answer(c, h) {
+			return
+		}
+		if c.version == singleCall {
+			c.Close()
+			return
+		}
+		// An end of file in place of a reply tells the caller that its request was not taken.
+		stop := context.AfterFunc(s.accepting, func() { c.Close() })
+		h, err = c.readHeader(requestMagic)
+		if stopped := !stop(); stopped || errors.Is(err, errNoMessage) || errors.Is(err, os.ErrDeadlineExceeded) {
+			c.Close()
+			return
+		}
+	}
+}
+
+// accepts reports whether a request may be answered, and else tells its caller why not.
+func (s *service) accepts(c messageConn, h header, err error) bool {
+	c.version = singleCall
+	refused := false
 	switch limit := cmp.Or(s.MaxRequest, defaultMaxBody); {
 	case errors.Is(err, errCallVersion):
-		c.fail(statusVersion, fmt.Sprintf("the server speaks version %d", callVersion))
-		return
+		refused = c.fail(statusVersion, fmt.Sprintf("the server speaks version %d", singleCall))
 	case err != nil:
-		return
 	case h.size > uint64(limit):
-		c.fail(statusTooLarge, fmt.Sprintf("the request has %d bytes, and the server's limit is %d", h.size, limit))
-		return
+		refused = c.fail(statusTooLarge, fmt.Sprintf("the request has %d bytes, and the server's limit is %d", h.size, limit))
+	default:
+		return true
 	}
+	if refused {
+		c.Close()
+	}
+	return false
+}
+
+// answer serves one call, and reports whether it has written a whole reply.
+func (s *service) answer(c messageConn, h header) (replied bool) {
+	ctx := s.ctx
 	if h.value > 0 && h.value <= math.MaxInt64/uint64(time.Microsecond) {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, time.Duration(h.value)*time.Microsecond)
 		defer cancel()
-		defer context.AfterFunc(ctx, abort)()
+		defer context.AfterFunc(ctx, func() { _ = c.Abort() })()
 	}
 	select {
-	case slots <- struct{}{}:
-		defer func() { <-slots }()
+	case s.slots <- struct{}{}:
+		defer func() { <-s.slots }()
 	case <-ctx.Done():
-		return
+		return false
 	}
-	if request, err := c.readBody(int(h.size)); err == nil && ctx.Err() == nil && !c.callerGone() {
-		s.handle(ctx, c, request)
-	}
-}
-
-// callerGone is watch without waiting. It spares a busy server the calls that were cancelled before their turn.
-func (c messageConn) callerGone() bool {
-	s := c.stream.s
-	s.mu.Lock()
-	defer s.unlock(false)
-	s.poll()
-	return c.stream.readReady()
-}
-
-func (s *Server) handle(ctx context.Context, c messageConn, request []byte) {
-	call, cancel := context.WithCancel(context.WithValue(ctx, callerKey{}, c.RemoteAddr()))
-	defer cancel()
-	go c.watch(call, cancel)
-	defer func() {
-		if cause := recover(); cause != nil {
-			log.Printf("phost: panic in the handler of a call from %v: %v\n%s", c.RemoteAddr(), cause, debug.Stack())
-			c.fail(statusFailed, "the handler panicked")
-		}
-	}()
-	switch reply, err := s.Handler(call, request); {
-	case call.Err() != nil: // nobody waits for it, or the server is stopping
-	case err != nil:
-		c.fail(statusFailed, err.Error())
-	default:
-		c.reply(statusOK, reply)
-	}
+	request, err := c.readBody(int(h.size))
+	return err == nil && ctx.Err() == nil && s.handle(ctx, c, request)
 }
 
 // deadlineSlack is how close to its deadline a caller may leave and be taken to have left because of it.
 const deadlineSlack = 10 * time.Millisecond
 
-// watch cancels a call when its caller goes. A caller sends nothing after its request, so any news means that.
-func (c messageConn) watch(call context.Context, cancel context.CancelFunc) {
-	_ = c.SetReadDeadline(time.Time{})
-	_, _ = c.Read(make([]byte, 1))
-	// The caller's timer started a little earlier. Let the handler see a deadline, and not a cancellation.
-	if deadline, ok := call.Deadline(); !ok || time.Until(deadline) > deadlineSlack {
-		cancel()
+func (s *Server) handle(ctx context.Context, c messageConn, request []byte) (replied bool) {
+	call, cancel := context.WithCancel(context.WithValue(ctx, callerKey{}, c.RemoteAddr()))
+	defer cancel()
+	present := c.stream.watchCaller(func() {
+		// The caller's timer started a little earlier. Let the handler see a deadline, and not a cancellation.
+		if deadline, ok := call.Deadline(); !ok || time.Until(deadline) > deadlineSlack {
+			cancel()
+		}
+	})
+	if !present { // a busy server is spared the calls that were cancelled before their turn
+		return false
 	}
+	defer func() {
+		if cause := recover(); cause != nil {
+			log.Printf("phost: panic in the handler of a call from %v: %v\n%s", c.RemoteAddr(), cause, debug.Stack())
+			replied = c.fail(statusFailed, "the handler panicked")
+		}
+	}()
+	reply, err := s.Handler(call, request)
+	switch {
+	case call.Err() != nil: // nobody waits for it, or the server is stopping
+		return false
+	case err != nil:
+		return c.fail(statusFailed, err.Error())
+	}
+	return c.reply(statusOK, reply)
 }
 
-func (c messageConn) fail(status uint64, text string) {
-	c.reply(status, []byte(strings.ToValidUTF8(text[:min(len(text), maxFailureText)], "")))
+// watchCaller has gone called, with the session locked, if the caller goes before the reply. It reports false if that has
+// happened already. A caller sends nothing between its request and the reply, so any news means that.
+func (c *stream) watchCaller(gone func()) (present bool) {
+	c.s.mu.Lock()
+	defer c.s.unlock(false)
+	c.expectData(false)
+	if c.readReady() {
+		return false
+	}
+	written := c.written
+	c.watcher.wake = func() {
+		if c.written == written && c.readReady() {
+			gone()
+		}
+	}
+	return true
 }
 
-func (c messageConn) reply(status uint64, body []byte) {
-	if c.writeMessage(replyMagic, status, body) == nil {
-		c.Close()
-	}
+func (c messageConn) fail(status uint64, text string) (replied bool) {
+	return c.reply(status, []byte(strings.ToValidUTF8(text[:min(len(text), maxFailureText)], "")))
+}
+
+func (c messageConn) reply(status uint64, body []byte) (replied bool) {
+	return c.writeMessage(replyMagic, status, body) == nil
 }

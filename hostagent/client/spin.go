@@ -7,20 +7,26 @@ import (
 )
 
 // spin waits for done without sleeping, for some multiple of the agent's limit, and reports whether it came.
-// One goroutine at a time may; with an embedded agent it runs the agent's loop.
-// If urgent, it first notifies for what was pushed. The session is unlocked meanwhile, but not for done.
-func (s *session) spin(times time.Duration, urgent bool, done func() bool) (came bool) {
+// One goroutine at a time may; with an embedded agent it runs the agent's loop. It also reads the direct path
+// of reader, unless that is nil. If urgent, it first notifies for what was pushed. The session is unlocked meanwhile, but not for done.
+func (s *session) spin(times float64, urgent bool, reader *stream, done func() bool) (came bool) {
 	if s.err != nil || s.spinning || s.end.SpinLimit() == 0 || !s.spinner.Worthwhile() {
 		return false
 	}
-	limit := times * s.end.SpinLimit()
+	limit := time.Duration(times * float64(s.end.SpinLimit()))
+	var p *path
+	if reader != nil && reader.path.connected() {
+		p = reader.path
+	}
 	s.spinning = true
 	s.end.Wake()
 	s.unlock(urgent)
 	loop, embedded := s.notifier.(shm.Loop)
 	came = s.spinner.Spin(limit, func() (came, busy bool) {
 		busy = embedded && loop.Turn()
+		m, err := p.receive()
 		s.mu.Lock()
+		reader.receiveMessage(p, m, err)
 		s.poll()
 		came = s.err != nil || done()
 		s.unlock(false)

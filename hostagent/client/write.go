@@ -174,7 +174,7 @@ func (c *stream) await(ctx context.Context, target int64) {
 
 // awaitNews sleeps, with the session unlocked, until writers are woken.
 func (c *stream) awaitNews(ctx context.Context) {
-	if news := c.news; c.s.spin(1, true, func() bool { return c.news != news }) {
+	if news := c.news; c.s.spin(1, true, nil, func() bool { return c.news != news }) {
 		return
 	}
 	c.s.wait(ctx, &c.progress, c.writeDeadline, true)
