@@ -217,9 +217,11 @@ type rogue struct {
 	fd     int
 }
 
-// newRogue asks for wait sockets, has room for one at most, and never reads that.
-func newRogue(t *testing.T, h *host) rogue {
-	socket := openPlain(t, h, 'M', `{"version":1,"revision":2}`).Conn.(*net.UnixConn)
+func newRogue(t *testing.T, h *host) rogue { return newRogueOf(t, h, 2) }
+
+// newRogueOf claims a revision of the local protocol. It never reads its socket.
+func newRogueOf(t *testing.T, h *host, revision int) rogue {
+	socket := openPlain(t, h, 'M', `{"version":1,"revision":%d}`, revision).Conn.(*net.UnixConn)
 	control := make([]byte, unix.CmsgSpace(4))
 	_, _, _, _, err := socket.ReadMsgUnix(make([]byte, 100), control)
 	testkit.Check(t, err)

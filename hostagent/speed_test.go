@@ -9,7 +9,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/phost-transport/phost/hostagent/internal/shm"
 	"github.com/phost-transport/phost/internal/seal"
 	"github.com/phost-transport/phost/internal/status"
 	"github.com/phost-transport/phost/internal/test/testkit"
@@ -109,11 +108,10 @@ func TestFlowsWithinAHostAreNotPaced(t *testing.T) {
 	}
 }
 
-// There are more readers than wait sockets, so they sleep in every way, and are evicted.
 func TestEveryReaderIsWokenByDataDeadlinesAndClose(t *testing.T) {
 	a, b := pair(t, Config{BusyPoll: new(time.Duration(0))})
 	var running sync.WaitGroup
-	for i := range 3 * shm.WaitSockets {
+	for i := range 12 {
 		from, to := connect(a, b)
 		running.Go(func() { _, _ = io.Copy(to, to) })
 		running.Go(func() {

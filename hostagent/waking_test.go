@@ -13,11 +13,11 @@ import (
 	"github.com/phost-transport/phost/internal/test/testkit"
 )
 
-// With no polling every wait sleeps, and a wake-up that is lost hangs its stream. The
-// streams outnumber the wait sockets, and the calls outnumber the notices that a socket holds.
+// With no polling every wait sleeps, and a wake-up that is lost hangs its stream.
+// The calls outnumber the notices that a socket holds.
 func TestNoWakeUpIsLost(t *testing.T) {
-	for _, streams := range []int{1, 3 * shm.WaitSockets} {
-		a, b := pair(t, Config{BusyPoll: new(time.Duration)})
+	for run, streams := range []int{1, 12, 1, 12} {
+		a, b := pair(t, Config{BusyPoll: new(time.Duration), DisableDirect: run < 2})
 		var running sync.WaitGroup
 		for range streams {
 			from, to := connect(a, b)
@@ -26,7 +26,7 @@ func TestNoWakeUpIsLost(t *testing.T) {
 				defer from.Close()
 				message := make([]byte, 100)
 				for i := range 1000 {
-					if rand.IntN(200) == 0 { // long enough for the far reader to lose its wait socket
+					if rand.IntN(200) == 0 { // long enough for the agents to sleep
 						time.Sleep(15 * time.Millisecond)
 					}
 					_, err := from.Write(message)
@@ -50,7 +50,7 @@ func TestEveryWaiterHearsOfADeadlineACloseAndTheAgentsEnd(t *testing.T) {
 	for _, how := range []string{"deadline", "close", "end"} {
 		ended := make(chan error)
 		var interrupts []func() error
-		for range shm.WaitSockets {
+		for range 4 {
 			from, _ := connect(a, b)
 			go func() { _, err := from.Read(make([]byte, 9)); ended <- err }()
 			go func() { _, err := from.Write(data); ended <- err }()
@@ -62,7 +62,7 @@ func TestEveryWaiterHearsOfADeadlineACloseAndTheAgentsEnd(t *testing.T) {
 		for _, interrupt := range interrupts {
 			testkit.Check(t, interrupt())
 		}
-		for range 2 * shm.WaitSockets {
+		for range 2 * len(interrupts) {
 			select {
 			case err := <-ended:
 				if err == nil || errors.Is(err, os.ErrDeadlineExceeded) != (how == "deadline") {
@@ -75,16 +75,13 @@ func TestEveryWaiterHearsOfADeadlineACloseAndTheAgentsEnd(t *testing.T) {
 	}
 }
 
-func TestFalseWaitersAndProcessorsHarmNobody(t *testing.T) {
+func TestUnreadNoticesAndFalseProcessorsHarmNobody(t *testing.T) {
 	a, b := pair(t, Config{})
 	l := b.listen(80)
 	r := newRogue(t, a)
 	r.say(shm.Op{Kind: shm.OpDial, ID: 1, Addr: b.ip().As16(), Port: 80})
 	far := accept(t, l)
-	for i := range int64(600) { // more than fill its wait socket, and its own
-		for socket := range shm.WaitSockets {
-			r.SetWaiter(socket, uint64(1+socket+int(i/400))%shm.WaitSockets)
-		}
+	for i := range int64(600) { // more than fill its socket
 		r.SetCPU(rand.Int())
 		r.Sleep()
 		r.say(shm.Op{Kind: shm.OpWait, ID: 1, N: i}, shm.Op{Kind: shm.OpKeep, ID: 1, Flag: uint8(i)})

@@ -24,6 +24,8 @@ const (
 	maxOffset = 1 << 60
 	// maxDatagrams is how many one secret seals, well within AES-GCM's bounds.
 	maxDatagrams = 1 << 26
+	// replayWindow is how many datagrams may overtake one without its being refused: those of the largest flow.
+	replayWindow = 128
 )
 
 var be = binary.BigEndian
@@ -109,8 +111,8 @@ func (e *Encoder) Append(b []byte, h Header, payload []byte) []byte {
 // Decoder checks one direction's datagrams.
 type Decoder struct {
 	protection
-	newest uint64 // counter
-	seen   uint64 // a bit for it, and for each of the 63 before it
+	newest uint64             // counter
+	seen   [replayWindow]bool // of it and those before, each at its remainder
 }
 
 // NewDecoder returns a decoder that takes only encrypted datagrams if sealed.
@@ -155,12 +157,14 @@ func (d *Decoder) authenticate(datagram []byte) []byte {
 
 // firstSight records a counter, and reports whether it is new and recent enough to tell.
 func (d *Decoder) firstSight(counter uint64) bool {
-	if counter > d.newest {
-		d.seen <<= counter - d.newest
-		d.newest = counter
+	if counter+replayWindow <= d.newest {
+		return false
 	}
-	bit := uint64(1) << (d.newest - counter) // 0 if it is too old
-	fresh := bit&^d.seen != 0
-	d.seen |= bit
+	for n := d.newest + 1; n <= min(counter, d.newest+replayWindow); n++ {
+		d.seen[n%replayWindow] = false
+	}
+	d.newest = max(d.newest, counter)
+	fresh := !d.seen[counter%replayWindow]
+	d.seen[counter%replayWindow] = true
 	return fresh
 }

@@ -28,8 +28,10 @@ type DirectCounters struct {
 // Direct returns a copy of the counters.
 func (p *Programs) Direct() DirectCounters { return p.direct }
 
+func (s *session) knowsDirect() bool { return !s.relayed && s.revision >= shm.DirectRevision }
+
 func (s *session) directMode() shm.DirectMode {
-	if s.relayed || s.revision < shm.DirectRevision {
+	if !s.knowsDirect() {
 		return shm.DirectOff
 	}
 	return s.p.set.Direct
@@ -42,7 +44,7 @@ func (st *stream) obstacleToPath() (why direct.Reason, found bool) {
 		return direct.Idle, true
 	case p.set.Direct == shm.DirectOff:
 		return direct.Off, true
-	case st.session.directMode() == shm.DirectOff:
+	case !st.session.knowsDirect():
 		return direct.Peer, true
 	case p.draining:
 		return direct.Drain, true
@@ -57,8 +59,7 @@ func (st *stream) offer(o *direct.Offer) {
 	if o.Port == 0 && st.path != nil && st.path.seq == o.Seq && !st.pathOpen() {
 		return // the agent closed it first
 	}
-	st.dropPath()
-	st.path = &directPath{seq: o.Seq}
+	st.beginAttempt(o.Seq)
 	if o.Port == 0 {
 		st.closePath(o.Reason.Known())
 		return
@@ -92,29 +93,33 @@ func (st *stream) reportPath() {
 	}
 }
 
+// offered takes the far program's offer. Only a dialler may make one unasked.
 func (st *stream) offered(o *direct.Offer) {
-	if o.Port == 0 {
-		if st.pathOpen() && st.path.seq == o.Seq {
-			st.closePath(o.Reason)
-		}
-		return
-	}
-	if why, found := st.obstacleToPath(); found && !st.dialled() {
-		st.dropPath()
-		st.path = &directPath{seq: o.Seq}
+	current := st.pathOpen() && st.path.seq == o.Seq
+	why, obstacle := st.obstacleToPath()
+	switch {
+	case o.Port == 0 && current:
+		st.closePath(o.Reason)
+	case o.Port == 0, st.dialled() && !current:
+	case obstacle && !st.dialled():
+		st.beginAttempt(o.Seq)
 		st.closePath(why)
-		return
+	default:
+		st.pushOffer(o)
 	}
-	st.pushOffer(o, true)
 }
 
-func (st *stream) pushOffer(o *direct.Offer, urgent bool) {
-	if st.closed || st.session.directMode() == shm.DirectOff && st.path.terms == (direct.Terms{}) {
-		return
+func (st *stream) beginAttempt(seq uint32) {
+	st.dropPath()
+	st.path = &directPath{seq: seq}
+}
+
+func (st *stream) pushOffer(o *direct.Offer) {
+	if !st.closed && st.session.knowsDirect() {
+		op := shm.Op{Kind: shm.OpOffered, ID: st.id}
+		*op.Offer() = *o
+		st.session.push(op, true)
 	}
-	op := shm.Op{Kind: shm.OpOffered, ID: st.id}
-	*op.Offer() = *o
-	st.session.push(op, urgent)
 }
 
 // closePath ends the latest attempt, and tells both programs why.
@@ -123,7 +128,7 @@ func (st *stream) closePath(why direct.Reason) {
 	closing := direct.Offer{Seq: st.path.seq, Reason: why}
 	p.direct.Closed[why]++
 	st.dropPath()
-	st.pushOffer(&closing, true)
+	st.pushOffer(&closing)
 	if st.Answered() && !st.Done() {
 		st.Offer(closing)
 		p.engineDue = true
