@@ -25,7 +25,11 @@ var packets = []struct {
 	{Packet{Type: Ping, Sample: Sample{1, 2}, Report: Report{Rate: 3, Lateness: 4, Free: 5}}, "28000019 0102 000000 00000000 00000003 00000004 00000005"},
 	{Packet{Type: Hello, Epoch: 1, MSS: 1440, Report: Report{Rate: 3}}, "30000022 0000000000000001 00000000 00000000 05a0 00000003 00000000 00000000"},
 	{Packet{Type: Gone, Epoch: 1, Memory: 2}, "40000014 0000000000000001 0000000000000002"},
+	{Packet{Type: Offer, Stream: 1, Seq: 2, Port: 40000, Secret: [32]byte(unhex(secret))}, "48000033 0000000000000001 00000002 9c40 00" + secret},
+	{Packet{Type: Offer, Stream: 1, Seq: 2, Code: 6}, "48000033 0000000000000001 00000002 0000 06" + strings.Repeat("00", 32)},
 }
+
+const secret = "a0a1a2a3a4a5a6a7 a8a9aaabacadaeaf b0b1b2b3b4b5b6b7 b8b9babbbcbdbebf"
 
 func unhex(s string) []byte {
 	b, err := hex.DecodeString(strings.ReplaceAll(s, " ", ""))
@@ -54,6 +58,20 @@ func TestPacketBytes(t *testing.T) {
 	}
 }
 
+func TestPacketWhoseSizeCutsItsFields(t *testing.T) {
+	for _, c := range packets {
+		b := unhex(c.hex)
+		bare := Packet{Type: c.Type, Flags: c.Flags}
+		for size := range bare.EncodedSize() {
+			be.PutUint16(b[2:], uint16(size))
+			var p Packet
+			if _, _, err := p.Parse(b); !errors.Is(err, ErrMalformed) {
+				t.Errorf("type %d with a size of %d: %v", c.Type, size, err)
+			}
+		}
+	}
+}
+
 func TestLaterVersionsMayAddTypesAndFields(t *testing.T) {
 	var p Packet
 	_, rest, err := p.Parse(unhex("f8000005 aa 2800000f 0102 000000 00000000 bbcc"))
@@ -62,6 +80,10 @@ func TestLaterVersionsMayAddTypesAndFields(t *testing.T) {
 	}
 	if _, rest, err = p.Parse(rest); err != nil || p.Sample != (Sample{1, 2}) || len(rest) != 0 {
 		t.Fatalf("longer Ping: %+v, %v", p, err)
+	}
+	_, rest, err = p.Parse(unhex("48000035 0000000000000001 00000002 9c40 00" + secret + "bbcc"))
+	if err != nil || p.Secret != [32]byte(unhex(secret)) || len(rest) != 0 {
+		t.Fatalf("longer Offer: %+v, %v", p, err)
 	}
 }
 
