@@ -40,6 +40,9 @@ func Write(w io.Writer, s *status.Status) error {
 	fmt.Fprintf(t, "open\t%d streams, %d listeners, %d clients, %d peers\n", s.Load.Streams, s.Load.Listeners, s.Load.Clients, s.Load.Peers)
 	fmt.Fprintf(t, "streams\t%d dialled, %d accepted, %d refused, %d failed\n", c.StreamsDialed, c.StreamsAccepted, c.StreamsRefused, c.StreamsFailed)
 	fmt.Fprintf(t, "bytes\t%d sent, %d received, %d resent\n", status.Sum(c.SentBytes), status.Sum(c.ReceivedBytes), c.ResentBytes)
+	if s.Direct != nil {
+		fmt.Fprintf(t, "direct\t%s\n", directText(&status.Status{}, s))
+	}
 	fmt.Fprintf(t, "tokens\t%d issued, %d used, %d expired; %d downgrades\n", c.TokensIssued, c.TokensUsed, c.TokensExpired, c.Downgrades)
 	fmt.Fprintf(t, "drops\t%s\n", reasonsText(c.Drops))
 	return t.Flush()

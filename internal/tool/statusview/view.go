@@ -50,12 +50,17 @@ func newView(before, now *status.Status) *view {
 	return v
 }
 
-func (v *view) rate(before, now uint64) float64 { return float64(now-min(before, now)) / v.seconds }
+func (v *view) rate(before, now uint64) float64 { return float64(growth(before, now)) / v.seconds }
+
+func growth(before, now uint64) uint64 { return now - min(before, now) }
 
 // write shares what is left of height lines between peers and streams. A height of 0 lists all.
 func (v *view) write(w io.Writer, height int) {
 	fixedLines := 18 // the summary, the levels, and each table's gap, heading and count of the rest
 	if v.now.Carrying != nil {
+		fixedLines++
+	}
+	if v.now.Direct != nil {
 		fixedLines++
 	}
 	peers, streams := len(v.now.Peers), len(v.streams)
@@ -83,6 +88,9 @@ func (v *view) writeSummary(w io.Writer) {
 	fmt.Fprintf(w, "tokens/s\t%s issued, %s used, %s expired; %s downgrades\n", short(v.rate(b.TokensIssued, c.TokensIssued)),
 		short(v.rate(b.TokensUsed, c.TokensUsed)), short(v.rate(b.TokensExpired, c.TokensExpired)), short(v.rate(b.Downgrades, c.Downgrades)))
 	fmt.Fprintf(w, "held\t%sB unread, %sB of credit out\n", short(float64(s.Load.BufferedBytes)), short(float64(s.Load.CreditBytes)))
+	if s.Direct != nil {
+		fmt.Fprintf(w, "direct\t%s\n", directText(v.before, s))
+	}
 	fmt.Fprintf(w, "drops\t%s\n", reasonsText(c.Drops))
 	if s.KeyMismatch != "" {
 		fmt.Fprintf(w, "keys\t%s\n", keysText(s))
