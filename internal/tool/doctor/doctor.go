@@ -40,6 +40,7 @@ func Run(ctx context.Context, o Options) (*Report, error) {
 	h := newHost(agent)
 	h.client = o.Client
 	r.checkCarrying(h.settings.Carrying)
+	r.checkDirect(h.settings.Direct)
 	source, _ := netip.ParseAddr(h.settings.Listen)
 	link := netif.Query{Name: o.Interface, Addr: source, Sprays: h.settings.Spray != "off"}
 
