@@ -1,32 +1,36 @@
--- A Wireshark dissector for version 1 of the protocol between agents (docs/protocol.md).
+-- A Wireshark dissector for version 1 of the protocol between agents, and of the direct path (docs/protocol.md).
 --
 --   tshark -X lua_script:phost.lua -r capture.pcap -Y phost
 --
 -- For another port than 7470, add "-d udp.port==PORT,phost" or use Decode As.
+-- Direct datagrams have no port of their own, and are known by their first bytes.
 
 local phost = Proto("phost", "pHost Transport")
 
 local PORT, MAGIC, VERSION = 7470, 0xb5, 1
 local HEADER_SIZE, PREFIX_SIZE = 12, 4
-local CLEAR, CHANNEL, PROBE = 0, 1, 0xfe
-local DATA, RTS, TOKEN, RESET, PING, HELLO, WELCOME, GONE = 1, 2, 3, 4, 5, 6, 7, 8
+local CLEAR, CHANNEL, DIRECT, DIRECT_SEALED, PROBE = 0, 1, 4, 5, 0xfe
+local DATA, RTS, TOKEN, RESET, PING, HELLO, WELCOME, GONE, OFFER = 1, 2, 3, 4, 5, 6, 7, 8, 9
+local DIRECT_SIZE, TAG_SIZE = 32, 16 -- what a direct datagram adds to its payload, and what sealing adds to that
+local DIRECT_PROBE, DIRECT_ANSWER = 5, 6 -- the positions of its flags, from 1
 
 local seals = {
 	[CLEAR] = "Clear", [CHANNEL] = "Sealed", [2] = "Sealed Hello or Welcome", [3] = "Sealed Gone",
-	[PROBE] = "Probe", [0xff] = "Key mismatch",
+	[DIRECT] = "Direct", [DIRECT_SEALED] = "Sealed direct", [PROBE] = "Probe", [0xff] = "Key mismatch",
 }
-local types = { "Data", "RTS", "Token", "Reset", "Ping", "Hello", "Welcome", "Gone" }
+local types = { "Data", "RTS", "Token", "Reset", "Ping", "Hello", "Welcome", "Gone", "Offer" }
 local codes = {
 	"No listener", "No answer", "Peer lost", "Peer restarted", "Aborted", "Closed", "Forgotten", "Shutdown",
 	"Protocol violation", "Port in use", "Denied", "Agent's limit", "Peer's limit", "Client's limit", "Version", "Key",
 	"Unreachable", "Firewall",
 }
+local reasons = { [0] = "idle", "renew", "off", "peer", "socket", "limit", "blocked", "loss", "shutdown" }
 local flags = { "state", "fin", "probe", "open", "one_way", "sized", "free", "lifted" } -- from the lowest bit
 
 local fields, sizes = {}, {}
 
 local function number(name, size, label, names, mask)
-	local hex = name:find("epoch") or name == "flags" or name == "tenant" or name == "probe.tos"
+	local hex = name:find("epoch") or name:find("cookie") or name == "flags" or name == "tenant" or name == "probe.tos"
 	local make = ({ [1] = ProtoField.uint8, [2] = ProtoField.uint16, [4] = ProtoField.uint32, [8] = ProtoField.uint64 })[size]
 	fields[name], sizes[name] = make("phost." .. name, label, hex and base.HEX or base.DEC, names, mask), size
 end
@@ -73,6 +77,14 @@ number("report.lateness", 4, "Sender's lateness (ns)")
 number("report.free", 4, "Free tokens on offer (bytes)")
 number("gone.epoch", 8, "Unknown epoch")
 number("memory", 8, "Memory (ns)")
+number("offer.seq", 4, "Attempt")
+number("offer.port", 2, "UDP port (0 closes the path)")
+number("offer.reason", 1, "Reason for closing", reasons)
+number("direct.cookie", 8, "Cookie (the start of the sender's secret)")
+fields["offer.secret"], sizes["offer.secret"] = ProtoField.bytes("phost.offer.secret", "Secret"), 32
+fields.direct = ProtoField.none("phost.direct", "Direct datagram")
+fields["direct.probe"] = ProtoField.bool("phost.direct.probe", "Probe", 8, nil, 0x10)
+fields["direct.answer"] = ProtoField.bool("phost.direct.answer", "Answer", 8, nil, 0x20)
 for i, name in ipairs(flags) do
 	fields["flags." .. name] = ProtoField.bool("phost.flags." .. name, name, 8, nil, math.floor(2 ^ (i - 1)))
 end
@@ -100,6 +112,7 @@ local layouts = {
 	[HELLO] = GREETING,
 	[WELCOME] = GREETING,
 	[GONE] = { "gone.epoch memory", "" },
+	[OFFER] = { "stream offer.seq offer.port offer.reason offer.secret", "stream offer.seq offer.port" },
 }
 
 local function size_of(names)
@@ -179,6 +192,8 @@ local function dissect_packet(parent, tvb, at, stop)
 		tree:add(fields.length, tvb(at + 2, 2), stop - rest):set_generated()
 		add_bytes(tree, fields.payload, tvb, rest, stop)
 		summary = summary .. " length=" .. (stop - rest)
+	elseif kind == OFFER and ranges["offer.reason"] and ranges["offer.port"]:uint() == 0 then
+		summary = summary .. " (" .. (reasons[ranges["offer.reason"]:uint()] or "unknown reason") .. ")"
 	end
 	tree:set_text(summary)
 	return summary, true
@@ -226,26 +241,85 @@ local function dissect_datagram(root, tvb, at, stop, summaries)
 	end
 end
 
+-- Adds what follows the clear part of a direct datagram that is not sealed, and returns its summary.
+local function add_direct_body(tree, tvb, at, stop)
+	local ranges, rest = add_fields(tree, tvb, at, stop, "offset ack hold")
+	add_bytes(tree, fields.payload, tvb, rest, stop)
+	return ranges.ack and " offset=" .. tostring(ranges.offset:uint64()) .. " ack=" .. tostring(ranges.ack:uint64()) or ""
+end
+
+local function dissect_direct(root, tvb, at, stop, summaries)
+	local tree = root:add(phost, captured(tvb, at, stop)):add(fields.direct, captured(tvb, at, stop))
+	local sealed = add_fields(tree, tvb, at + 1, stop, "version seal").seal:uint() == DIRECT_SEALED
+	local bits = tvb(at + 3, 1)
+	for _, name in ipairs({ "direct.answer", "direct.probe", "level" }) do
+		tree:add(fields[name], bits)
+	end
+	local _, body = add_fields(tree, tvb, at + 4, stop, sealed and "counter" or "direct.cookie")
+	local length = stop - at - DIRECT_SIZE - (sealed and TAG_SIZE or 0)
+	if length < 0 then
+		summaries[#summaries + 1] = "Malformed"
+		return tree:add_proto_expert_info(malformed)
+	end
+	local summary = seals[sealed and DIRECT_SEALED or DIRECT]
+		.. (is_set(bits:uint(), DIRECT_PROBE) and " probe" or "") .. (is_set(bits:uint(), DIRECT_ANSWER) and " answer" or "")
+	if sealed then
+		add_bytes(tree, fields.sealed, tvb, body, stop)
+	else
+		summary = summary .. add_direct_body(tree, tvb, body, stop)
+	end
+	tree:add(fields.length, length):set_generated()
+	summaries[#summaries + 1] = summary .. " length=" .. length
+	tree:set_text(summaries[#summaries])
+end
+
 -- With offloads, a capture on a host shows a batch as one UDP datagram. Its
 -- datagrams have one size and one header, so the header's repeat gives that size.
+-- A sealed direct header ends in a counter, of which only the upper half repeats.
 local function datagram_size(tvb)
 	local bytes = tvb:raw()
-	local again = bytes:find(bytes:sub(1, HEADER_SIZE), HEADER_SIZE + 1, true)
+	local repeated = bytes:byte(3) == DIRECT_SEALED and HEADER_SIZE - 4 or HEADER_SIZE
+	local again = bytes:find(bytes:sub(1, repeated), HEADER_SIZE + 1, true)
 	return again and again - 1 or tvb:reported_len()
+end
+
+local function dissect_batch(tvb, pinfo, root, dissect)
+	local summaries, size = {}, datagram_size(tvb)
+	for at = 0, tvb:len() - HEADER_SIZE, size do
+		dissect(root, tvb, at, math.min(at + size, tvb:reported_len()), summaries)
+	end
+	local shown = math.min(#summaries, 2)
+	pinfo.cols.protocol = "phost"
+	pinfo.cols.info = table.concat(summaries, ", ", 1, shown) .. (#summaries > shown and ", and " .. (#summaries - shown) .. " more" or "")
+end
+
+-- Any UDP datagram may be asked, so this tests every bit that a direct one fixes in its first bytes.
+local function is_direct(tvb)
+	if tvb:len() < HEADER_SIZE or tvb:reported_len() < DIRECT_SIZE or tvb(0, 1):uint() ~= MAGIC or tvb(1, 1):uint() ~= VERSION then
+		return false
+	end
+	local seal, bits = tvb(2, 1):uint(), tvb(3, 1)
+	if bits:bitfield(0, 2) ~= 0 or bits:bitfield(4, 1) ~= 0 then
+		return false
+	end
+	return seal == DIRECT or seal == DIRECT_SEALED and tvb(4, 4):uint() == 0 -- a secret is renewed long before 2^32 datagrams
+end
+
+local function try_direct(tvb, pinfo, root)
+	if not is_direct(tvb) then
+		return false
+	end
+	dissect_batch(tvb, pinfo, root, dissect_direct)
+	return true
 end
 
 function phost.dissector(tvb, pinfo, root)
 	if tvb:len() < HEADER_SIZE or tvb(0, 1):uint() ~= MAGIC then
 		return 0
 	end
-	local summaries, size = {}, datagram_size(tvb)
-	for at = 0, tvb:len() - HEADER_SIZE, size do
-		dissect_datagram(root, tvb, at, math.min(at + size, tvb:reported_len()), summaries)
-	end
-	local shown = math.min(#summaries, 2)
-	pinfo.cols.protocol = "phost"
-	pinfo.cols.info = table.concat(summaries, ", ", 1, shown) .. (#summaries > shown and ", and " .. (#summaries - shown) .. " more" or "")
+	dissect_batch(tvb, pinfo, root, is_direct(tvb) and dissect_direct or dissect_datagram)
 	return tvb:len()
 end
 
 DissectorTable.get("udp.port"):add(PORT, phost)
+phost:register_heuristic("udp", try_direct)

@@ -3,7 +3,7 @@
 
 # shellcheck source=scripts/lib/in-lab.sh
 . "$(dirname "$0")/../lib/in-lab.sh"
-need tshark dumpcap editcap jq
+need tshark dumpcap editcap text2pcap jq ss
 enter_lab --hosts 2 --no-agents
 
 size=300000
@@ -30,6 +30,30 @@ transfer() {
 	phost send --tenant search --priority 5 --deadline 1h 198.18.2.2:9000 "$work/file"
 }
 
+# trickle sends the file's start in short writes, which earn the stream a direct path.
+piece=4000 pieces=30
+trickle() {
+	local i
+	receive
+	for ((i = 0; i < pieces; i++)); do
+		dd if="$work/file" bs=$piece skip=$i count=1 status=none
+		sleep 0.02
+	done | phost send 198.18.2.2:9000
+}
+
+# calls makes requests and replies, in which direct datagrams acknowledge each other.
+calls() {
+	local i servers=()
+	for i in 1 2; do
+		start "h$i" phost bench server --listen "198.18.$i.2"
+		servers+=("$pid")
+		retry 10 listening "h$i" 7480
+	done
+	phost bench run --link-rate 1gbit -t phost --workload 1KB --load 0.001 --duration 1s 198.18.1.2 198.18.2.2 >"$work/bench.log" 2>&1 ||
+		fail "$(cat "$work/bench.log")"
+	stop "${servers[@]}"
+}
+
 say "capturing"
 start h1 dumpcap -i eth0 -f udp -B 32 -w "$work/pcap"
 capture=$pid
@@ -50,22 +74,47 @@ agent h2 && far=$pid
 retry 20 grep restarted "$work/error"
 stop "$near" "$far"
 
-agent h1 --key-file "$work/key"
-agent h2 --key-file "$work/key"
+agent h1 --key-file "$work/key" && near=$pid
+agent h2 --key-file "$work/key" && far=$pid
 transfer
 sleep 1 # dumpcap gets packets in blocks
+stop "$capture" "$near" "$far"
+
+say "capturing the direct path"
+start h1 dumpcap -i eth0 -f udp -B 32 -w "$work/direct"
+capture=$pid
+retry 10 test -s "$work/direct"
+agent h1 && near=$pid
+agent h2 --set disable_direct=true && far=$pid
+trickle
+stop "$near" "$far"
+
+agent h1 && near=$pid
+agent h2 && far=$pid
+trickle
+clear_bytes=$(phost status --json | jq .direct.sent_bytes)
+calls
+stop "$near" "$far"
+
+agent h1 --key-file "$work/key"
+agent h2 --key-file "$work/key"
+trickle
+sealed_bytes=$(phost status --json | jq .direct.sent_bytes)
+sleep 1
 stop "$capture"
+
+pcap=$work/pcap options=()
 
 # decode FILE FILTER FIELD... prints one JSON object for each matching frame.
 decode() {
 	local field arguments=()
 	for field in "${@:3}"; do arguments+=(-e "$field"); done
-	tshark -n -X "lua_script:$root/deploy/wireshark/phost.lua" -r "$1" -Y "$2" -T json "${arguments[@]}" 2>"$work/tshark.log" |
+	tshark -n -X "lua_script:$root/deploy/wireshark/phost.lua" "${options[@]}" -r "$1" -Y "$2" -T json "${arguments[@]}" 2>"$work/tshark.log" |
 		jq -c '.[]._source.layers' || fail "$(cat "$work/tshark.log")"
 }
 
-# values FILTER FIELD prints a field's distinct values.
-values() { decode "$work/pcap" "$1" "$2" | jq -rs '[.[][][]] | unique | join(" ")'; }
+# values FILTER FIELD prints a field's distinct values in $pcap.
+values() { decode "$pcap" "$1" "$2" | jq -rs '[.[][][]] | unique | join(" ")'; }
 
 say "decoding"
 faulty='!phost || phost.malformed || _ws.lua.error || _ws.malformed'
@@ -89,10 +138,51 @@ decode "$work/pcap" "ip.src == 198.18.1.2 && phost.stream == $stream && phost.pa
 		| reduce .[] as [$at, $hex] (""; .[:2 * $at] + ($hex | gsub(":"; "")) + .[2 * $at + ($hex | gsub(":"; "") | length):])' |
 	cmp - <(od -An -v -tx1 "$work/file" | tr -d ' \n') || fail "the decoded payload is not the file"
 
-say "decoding frames that are cut short or damaged"
-editcap -s 80 "$work/pcap" "$work/short"
-expect "short frames that were not decoded" "" "$(decode "$work/short" "!icmp && ($faulty)" frame.number)"
-editcap --seed 1 -E 0.05 -o 42 "$work/pcap" "$work/damaged"
-expect "damaged frames that broke the dissector" "" "$(decode "$work/damaged" _ws.lua.error frame.number)"
-[ -n "$(decode "$work/damaged" phost.malformed frame.number)" ] || fail "no damage was noticed"
+survives_damage() {
+	say "decoding frames that are cut short or damaged"
+	editcap -s "$1" "$pcap" "$work/short"
+	expect "short frames that were not decoded" "" "$(decode "$work/short" "!icmp && ($faulty)" frame.number)"
+	editcap --seed 1 -E 0.05 -o 42 "$pcap" "$work/damaged"
+	expect "damaged frames that broke the dissector" "" "$(decode "$work/damaged" _ws.lua.error frame.number)"
+	[ -n "$(decode "$work/damaged" phost.malformed frame.number)" ] || fail "no damage was noticed"
+}
+survives_damage 80
+
+say "decoding the direct path"
+pcap=$work/direct options=(-o udp.try_heuristic_first:TRUE) # an ephemeral port may be another protocol's
+expect "frames that were not decoded" "" "$(values "!icmp && ($faulty)" frame.number)"
+expect "direct seals" "4 5" "$(values phost.direct phost.seal)"
+expect "seals of probes" "4 5" "$(values 'phost.direct.probe == 1 && phost.direct.answer == 0 && phost.length == 0' phost.seal)"
+expect "seals of answers" "4 5" "$(values 'phost.direct.answer == 1 && phost.length == 0' phost.seal)"
+expect "seals of batches that were split" "4 5" "$(values 'count(phost.direct) > 1' phost.seal)"
+[ -n "$(values 'phost.offer.port == 0 && phost.offer.reason == "off" && phost.offer.seq == 1' frame.number)" ] || fail "no Offer was turned down"
+[ -n "$(values 'phost.direct && phost.ack > 0 && phost.hold > 0' frame.number)" ] || fail "no direct datagram acknowledges another"
+
+# A clear datagram comes from a port that its host has offered, and shows the start of that Offer's secret.
+decode "$pcap" '!icmp && phost.offer.port > 0' ip.src phost.offer.port phost.offer.secret |
+	jq -r '.["ip.src"][0] as $host | [.["phost.offer.port"], .["phost.offer.secret"]] | transpose[]
+		| "\($host) \(.[0]) 0x\(.[1] | gsub(":"; "")[:16])"' | sort -u >"$work/offered"
+decode "$pcap" '!icmp && phost.direct.cookie' ip.src udp.srcport phost.direct.cookie |
+	jq -r '"\(.["ip.src"][0]) \(.["udp.srcport"][0]) \(.["phost.direct.cookie"][])"' | sort -u >"$work/used"
+[ -s "$work/used" ] || fail "no direct datagram has a cookie"
+expect "ports and cookies that were not offered" "" "$(comm -13 "$work/offered" "$work/used")"
+
+# The trickle's datagrams hold the file's bytes at their offsets, and add up to what the agent counted.
+sent="!icmp && phost.direct && ip.src == 198.18.1.2"
+od -An -v -tx1 -N $((piece * pieces)) "$work/file" | tr -d ' \n' >"$work/hex"
+expect "clear bytes that match the file" "$clear_bytes" "$(
+	decode "$pcap" "$sent && phost.payload && phost.length > 1000" phost.offset phost.payload |
+		jq -s --rawfile file "$work/hex" 'map([.["phost.offset"], .["phost.payload"]] | transpose[]
+			| (2 * (.[0] | tonumber)) as $at | .[1] | gsub(":"; "") | select(. == $file[$at:$at + length]) | length / 2) | add'
+)"
+expect "sealed bytes" "$sealed_bytes" "$(decode "$pcap" "$sent && phost.counter" phost.length | jq -s '[.[][][] | tonumber] | add')"
+survives_damage 60
+
+# Only the first of these is phost's: the others differ in the magic number, version, seal, flags, counter or size.
+say "leaving other protocols alone"
+for head in b5010410 b4010410 b5020410 b5010610 b5010490 b5010418 b5010510ff; do
+	printf '%-96s\n' $head | tr ' ' 0
+done | cat - <(echo b50104100000000000000000) | sed 's/../ &/g; s/^/0000/' | text2pcap -q -u 50001,50002 - "$work/others" >/dev/null 2>&1
+pcap=$work/others options=()
+expect "datagrams that were taken for direct ones" 1 "$(values phost frame.number)"
 say ok
