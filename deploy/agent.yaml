@@ -9,6 +9,7 @@ version: 1
 # link_rate: 10gbit         # default: from the interface or its shaper
 # mtu: 1500                 # default: the interface's
 # disable_offload: false    # send and receive one packet at a time
+# disable_direct: false     # send short flows through the agents too, and not from program to program
 # host_queues: false        # install priority queues on the interface; needs CAP_NET_ADMIN
 
 ## Programs and monitoring
