@@ -14,6 +14,7 @@ import (
 var (
 	commentedKey = regexp.MustCompile(`(?m)^# (\w+: )`)
 	keyFileLine  = regexp.MustCompile(`(?m)^key_file: .*`)
+	groupLine    = regexp.MustCompile(`(?m)^socket_group: .*`)
 )
 
 // The release's sample shows every key in a comment.
@@ -22,7 +23,8 @@ func TestConfigurationFiles(t *testing.T) {
 		sample := readFile(t, filepath.Join(old.source, "deploy/agent.yaml"))
 		everyKey := keyFileLine.ReplaceAllLiteralString(commentedKey.ReplaceAllString(sample, "$1"),
 			"key_file: "+writeFile(t, run(t, old.phost, "keygen")))
-		everyKey = strings.ReplaceAll(everyKey, ": false", ": true") // false is also what a lost key gives
+		everyKey = groupLine.ReplaceAllLiteralString(everyKey, "socket_group: root") // which every machine has
+		everyKey = strings.ReplaceAll(everyKey, ": false", ": true")                 // false is also what a lost key gives
 		for name, text := range map[string]string{"every key": everyKey, "thresholds": run(t, old.phost, "thresholds", "websearch")} {
 			t.Run(name, func(t *testing.T) {
 				file := writeFile(t, text)

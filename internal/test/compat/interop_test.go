@@ -23,6 +23,17 @@ func pythonClient(t *testing.T, v *version) client {
 	return client{"env", "PYTHONPATH=" + filepath.Join(v.source, "deploy/python"), "python3", "-B", "testdata/program.py"}
 }
 
+// converse has Go programs of two versions trade many short messages: on one stream, and in calls if both have those.
+func converse(t *testing.T, caller, server *version, near, far agent) {
+	t.Helper()
+	far.startServer(t, server.program, "mirror", far.socket)
+	run(t, caller.program, "chat", near.socket, farIP+":9001")
+	if caller.has(second) && server.has(second) {
+		far.startServer(t, server.program, "answer", far.socket)
+		run(t, caller.program, "ask", near.socket, farIP+":9002")
+	}
+}
+
 func TestAgentsWorkTogether(t *testing.T) {
 	forEachRelease(t, func(t *testing.T, old, current *version) {
 		withAndWithoutKey(t, old, func(t *testing.T, flags ...string) {
@@ -30,6 +41,7 @@ func TestAgentsWorkTogether(t *testing.T) {
 				near, far := startAgents(t, a, b, flags...)
 				goClient(t, b).serve(t, far)
 				run(t, a.program, "call", near.socket, service)
+				converse(t, a, b, near, far)
 			}, old, current)
 		})
 	})
@@ -41,6 +53,18 @@ func TestClientsWorkWithOtherAgents(t *testing.T) {
 			bothWays(t, "%s "+language+" client, %s agents", func(t *testing.T, clients, agents *version) {
 				near, far := startAgents(t, agents, agents)
 				newClient(t, clients).exchange(t, near, far)
+			}, old, current)
+		}
+	})
+}
+
+// Programs and agents are upgraded apart, so two programs of different versions may meet through agents of either.
+func TestClientsWorkTogether(t *testing.T) {
+	forEachRelease(t, func(t *testing.T, old, current *version) {
+		for _, agents := range []*version{old, current} {
+			bothWays(t, "%s calls %s, "+agents.name+" agents", func(t *testing.T, caller, server *version) {
+				near, far := startAgents(t, agents, agents)
+				converse(t, caller, server, near, far)
 			}, old, current)
 		}
 	})

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/phost-transport/phost/internal/experiment/lab"
 	"github.com/phost-transport/phost/internal/test/testkit"
 )
 
@@ -32,14 +33,49 @@ func TestMetricsRoutesAndStatus(t *testing.T) {
 	forEachRelease(t, func(t *testing.T, old, current *version) {
 		released := observeDaemons(t, old)
 		expectKept(t, released, observeDaemons(t, current))
-
-		// A metric that the run did not bring out would go unguarded.
-		for _, match := range documentedMetric.FindAllStringSubmatch(readFile(t, filepath.Join(old.source, "docs/monitoring.md")), -1) {
-			if name := match[1]; !strings.HasPrefix(name, "phost_tag_") && !slices.Contains(released, "the metric "+name) {
-				t.Errorf("the release documents %s, but this test did not make it appear", name)
-			}
-		}
+		expectDocumented(t, old, released, func(name string) bool {
+			return !strings.HasPrefix(name, "phost_tag_") && !isOfCarrying(name)
+		})
 	})
+}
+
+// scrapeAgent runs on a host of the lab.
+const scrapeAgent = `exec 3<>/dev/tcp/127.0.0.1/17470
+printf 'GET /metrics HTTP/1.0\r\n\r\n' >&3
+cat <&3`
+
+func isOfCarrying(metric string) bool { return strings.HasPrefix(metric, "phost_carried_") }
+
+// An agent that carries TCP changes its host's firewall, so it runs in the lab.
+func TestMetricsAndStatusOfCarrying(t *testing.T) {
+	if !lab.Privileged() {
+		testkit.Skip(t, "needs root")
+	}
+	forEachRelease(t, func(t *testing.T, old, current *version) {
+		if !old.has(second) {
+			return
+		}
+		inLab := append(strings.Fields("lab run --hosts 2"),
+			each("--agent-arg=%s", "--carry-to=198.18.0.0/15", "--carry-ports=8000", "--metrics=127.0.0.1:17470")...)
+		observe := func(v *version) []string {
+			page := run(t, slices.Concat([]string{v.phost}, inLab, []string{"bash", "-ec", scrapeAgent})...)
+			status := run(t, slices.Concat([]string{v.phost}, inLab, []string{v.phost, "status", "--json"})...)
+			return append(metrics(page), jsonFields(t, "status", status)...)
+		}
+		released := observe(old)
+		expectKept(t, released, observe(current))
+		expectDocumented(t, old, released, isOfCarrying)
+	})
+}
+
+// expectDocumented fails for each chosen metric that the release documents and a run did not bring out, since it would go unguarded.
+func expectDocumented(t *testing.T, old *version, observed []string, chosen func(name string) bool) {
+	t.Helper()
+	for _, match := range documentedMetric.FindAllStringSubmatch(readFile(t, filepath.Join(old.source, "docs/monitoring.md")), -1) {
+		if name := match[1]; chosen(name) && !slices.Contains(observed, "the metric "+name) {
+			t.Errorf("the release documents %s, but this test did not make it appear", name)
+		}
+	}
 }
 
 var documentedMetric = regexp.MustCompile("`(phost_\\w+)`")

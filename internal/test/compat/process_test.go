@@ -100,6 +100,14 @@ func (a agent) await(t *testing.T, what string, met func(agentStatus) bool) (s a
 	return s
 }
 
+// startServer starts a program, and waits until the agent has one more listener.
+func (a agent) startServer(t *testing.T, argv ...string) {
+	t.Helper()
+	before := a.await(t, "answer", func(agentStatus) bool { return true }).Load.Listeners
+	start(t, argv...)
+	a.await(t, "get a listener", func(s agentStatus) bool { return s.Load.Listeners == before+1 })
+}
+
 // A client is the command line of one of the programs in testdata, less its arguments.
 type client []string
 
@@ -108,8 +116,7 @@ func (c client) with(args ...string) []string { return append(c[:len(c):len(c)],
 // serve starts an echo server at the service's address.
 func (c client) serve(t *testing.T, far agent) {
 	t.Helper()
-	start(t, c.with("serve", far.socket)...)
-	far.await(t, "get a listener", func(s agentStatus) bool { return s.Load.Listeners == 1 })
+	far.startServer(t, c.with("serve", far.socket)...)
 }
 
 // exchange sends flows of several kinds through both agents and back, and compares them.

@@ -18,10 +18,14 @@ import (
 	"github.com/phost-transport/phost/internal/test/testkit"
 )
 
-// releases holds the commit of each release, oldest first.
-var releases = []string{
-	"102769e5ae94ba75b21befdced0e2947e4986b8a",
-}
+// The commit of each release.
+const (
+	first  = "102769e5ae94ba75b21befdced0e2947e4986b8a"
+	second = "902da8ddd97b5a7a1361f1ccd463c48fa1169396"
+)
+
+// releases holds them oldest first.
+var releases = []string{first, second}
 
 // timeout bounds each program that a test runs, and each wait.
 const timeout = time.Minute
@@ -29,9 +33,23 @@ const timeout = time.Minute
 // A version is phost's source at one commit, and what was built from it.
 type version struct {
 	name    string
+	commit  string // empty for the checkout
 	source  string
 	phost   string
 	program string // testdata/program, linked with this version's packages
+}
+
+// has reports whether the version is that release or a later one.
+func (v *version) has(release string) bool {
+	return v.commit == "" || slices.Index(releases, v.commit) >= slices.Index(releases, release)
+}
+
+// since returns values that a release added, or none if the version is older.
+func (v *version) since(release string, values ...string) []string {
+	if !v.has(release) {
+		return nil
+	}
+	return values
 }
 
 var (
@@ -88,7 +106,7 @@ func buildCheckout() (*version, error) {
 	if _, err := sourceFiles(root); err != nil {
 		return nil, err
 	}
-	return build("new", root)
+	return build("new", "", root)
 }
 
 // buildRelease keeps the source in the user's cache, since Go's build cache
@@ -107,7 +125,7 @@ func buildRelease(commit string) (*version, error) {
 			return nil, err
 		}
 	}
-	return build("old", source)
+	return build("old", commit, source)
 }
 
 // extract makes the folder appear whole or not at all.
@@ -133,21 +151,23 @@ func extract(commit, folder string) error {
 	return nil
 }
 
-func build(name, source string) (*version, error) {
+func build(name, commit, source string) (*version, error) {
 	folder, err := os.MkdirTemp(binaries, name)
 	if err != nil {
 		return nil, err
 	}
-	program, err := filepath.Abs("testdata/program/main.go")
+	program, err := filepath.Abs("testdata/program")
 	if err != nil {
 		return nil, err
 	}
-	v := &version{name, source, filepath.Join(folder, "phost"), filepath.Join(folder, "program")}
+	v := &version{name, commit, source, filepath.Join(folder, "phost"), filepath.Join(folder, "program")}
 	// A file that is named by its path takes its imports from the working folder's module.
-	for binary, target := range map[string]string{v.phost: "./cmd/phost", v.program: program} {
-		cmd := exec.Command("go", "build", "-C", source, "-buildvcs=false", "-ldflags=-s -w", "-o", binary, target)
-		if out, err := cmd.CombinedOutput(); err != nil {
-			return nil, fmt.Errorf("build %s in %s: %w\n%s", target, source, err, out)
+	files := append(v.since(second, filepath.Join(program, "calls.go")), filepath.Join(program, "main.go"))
+	for binary, targets := range map[string][]string{v.phost: {"./cmd/phost"}, v.program: files} {
+		args := []string{"build", "-C", source, "-buildvcs=false", "-ldflags=-s -w", "-o", binary}
+		out, err := exec.Command("go", append(args, targets...)...).CombinedOutput()
+		if err != nil {
+			return nil, fmt.Errorf("build %s in %s: %w\n%s", targets, source, err, out)
 		}
 	}
 	return v, nil

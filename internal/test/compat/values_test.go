@@ -12,7 +12,7 @@ import (
 
 // These tests use each named value of a flag or setting, since help can go on
 // listing a name that the parser has lost. The release runs them too, so the
-// lists hold only what was released.
+// lists hold only what was released, and since says by which release.
 
 var (
 	policies  = []string{"srpt", "edf", "fair", "priority"}
@@ -49,18 +49,33 @@ func TestValuesOfTheSimulator(t *testing.T) {
 			each("--fault=1us leaf1 spine1 %s", changes...),
 			each("--fault=1us %s restore", "h1 leaf1", "leaves spine1"),
 			each("--class=%s", "tenant=a,workload=imc10,load=0.1,priority=1,deadline=1ms"),
+			old.since(second, "--host=ideal", "--host=agent", "--load=0.1,0.2", "--seed=1,2", "--seed=1-2"),
 		) {
 			expectAccepted(t, old, current, append(slices.Clip(small), flag)...)
 		}
-		for _, flag := range append(each("--topology=%s", "paper", "capton", "lab"), "--profile=pfabric") {
+		for _, flag := range slices.Concat(
+			each("--topology=%s", append(old.since(second, "pias", "detail"), "paper", "capton", "lab")...),
+			each("--profile=%s", append(old.since(second, "dctcp", "pias", "newreno"), "pfabric")...),
+		) {
 			expectAccepted(t, old, current, "sim", "--flows=2", "--workload=10KB", flag)
+		}
+		if !old.has(second) {
+			return
+		}
+		for _, flag := range each("--lateness=%s", "default", "lab", "none", "10us,100us,1ms") {
+			expectAccepted(t, old, current, append(slices.Clip(small), "--host=agent", flag)...)
+		}
+		expectAccepted(t, old, current, "sim", "--flows=2", "--workload=10KB", "--topology=detail", "--fault=1us spine1 core1 restore")
+		trace := writeFile(t, "2\n0 1 3 100 1000 0\n1 0 3 100 1000 0\n") // as HPCC writes it
+		for _, flag := range each("--time-unit=%s", "ps", "ns", "us", "ms", "s") {
+			expectAccepted(t, old, current, "sim", "--topology=lab", "--trace", trace, flag)
 		}
 	})
 }
 
 func TestValuesOfWorkloads(t *testing.T) {
 	forEachRelease(t, func(t *testing.T, old, current *version) {
-		for _, name := range workloads {
+		for _, name := range append(old.since(second, "googlerpc", "retrieval"), workloads...) {
 			expectAccepted(t, old, current, "workload", name)
 		}
 		sizes := writeFile(t, "1000 0.5\n2000 1\n")
@@ -95,14 +110,19 @@ func TestValuesInTheLab(t *testing.T) {
 	}
 	forEachRelease(t, func(t *testing.T, old, current *version) {
 		small := strings.Fields("lab run --hosts 2 --leaves 2 --no-agents")
-		for _, flag := range append(each("--balance=%s", "ecmp", "spray"), each("--host-queues=%s", "priority", "fifo", "none")...) {
+		for _, flag := range slices.Concat(
+			each("--balance=%s", "ecmp", "spray"),
+			each("--host-queues=%s", "priority", "fifo", "none"),
+			each("--switch-queues=%s", old.since(second, "priority", "fifo")...),
+		) {
 			expectAccepted(t, old, current, append(slices.Clip(small), flag, "true")...)
 		}
 		script := strings.Join(each(`"$0" lab link leaf1 spine1 %s`, changes...), "\n")
 		for _, v := range []*version{old, current} {
 			run(t, slices.Concat([]string{v.phost}, small, []string{"sh", "-ec", script, v.phost})...)
 		}
-		transports := "phost,phost+unsized+keyed+controller+profile=default,tcp,cubic+dscp,cubic+tag"
+		transports := strings.Join(append(old.since(second, "cubic+carried"),
+			"phost", "phost+unsized+keyed+controller+profile=default", "tcp", "cubic+dscp", "cubic+tag"), ",")
 		expectAccepted(t, old, current, "bench", "lab", "--hosts=2", "--workload=10KB", "--flows=2", "--load=0.01", "--connections=1", "-t", transports)
 	})
 }

@@ -1,8 +1,10 @@
-// Command program stands for a user's Go program. It is written against the
+// Command program stands for a user's Go program. This file is written against the
 // first release, and is built unchanged against every version.
 //
 //	program serve SOCKET          echo each stream to port 9000
 //	program call SOCKET ADDRESS   check that echo, and the error for a closed port
+//	program mirror SOCKET         echo each byte of one stream to port 9001 as it comes
+//	program chat SOCKET ADDRESS   check that echo in 200 short round trips
 //	program load SOCKET ADDRESS   hold a stream open, and send 1,500 flows
 //	program config FILE           print an agent's configuration as JSON
 package main
@@ -25,23 +27,25 @@ import (
 
 var ctx = context.Background()
 
+var commands = map[string]func(*client.Client){
+	"serve": serve, "call": call, "mirror": mirror, "chat": chat, "load": load, "config": config,
+}
+
 func main() {
 	log.SetFlags(log.Lshortfile)
-	c := &client.Client{Socket: os.Args[2]}
-	switch os.Args[1] {
-	case "serve":
-		serve(c)
-	case "call":
-		call(c, os.Args[3])
-	case "load":
-		load(c, os.Args[3])
-	case "config":
-		config, err := hostagent.ReadConfig(os.Args[2])
-		check(err)
-		check(json.NewEncoder(os.Stdout).Encode(config))
-	default:
+	command := commands[os.Args[1]]
+	if command == nil {
 		log.Fatal("unknown command ", os.Args[1])
 	}
+	command(&client.Client{Socket: os.Args[2]})
+}
+
+func address() string { return os.Args[3] }
+
+func config(*client.Client) {
+	config, err := hostagent.ReadConfig(os.Args[2])
+	check(err)
+	check(json.NewEncoder(os.Stdout).Encode(config))
 }
 
 func check(err error) {
@@ -66,7 +70,8 @@ func serve(c *client.Client) {
 	}
 }
 
-func call(c *client.Client, address string) {
+func call(c *client.Client) {
+	address := address()
 	for _, size := range []int{1, 5_000, 5_000_000} { // the last is more than a stream's buffer
 		echo(c, address, size, true)
 		echo(c, address, size, false)
@@ -98,7 +103,46 @@ func echo(c *client.Client, address string, size int, announce bool) {
 	check(conn.Close())
 }
 
-func load(c *client.Client, address string) {
+func mirror(c *client.Client) {
+	listener, err := c.Listen(ctx, 9001)
+	check(err)
+	conn, err := listener.Accept()
+	check(err)
+	_, err = io.Copy(conn, conn)
+	check(err)
+	check(conn.Close())
+	time.Sleep(time.Minute) // the test counts the listener
+	check(listener.Close())
+}
+
+func chat(c *client.Client) {
+	conn, err := c.Dial(ctx, address())
+	check(err)
+	for i := range 200 {
+		request, reply := make([]byte, 1+i*7), make([]byte, 1+i*7)
+		rand.Read(request)
+		if i%2 == 1 {
+			check(conn.Announce(int64(len(request))))
+		}
+		_, err = conn.Write(request)
+		check(err)
+		_, err = io.ReadFull(conn, reply)
+		check(err)
+		if !bytes.Equal(reply, request) {
+			log.Fatalf("the reply in round trip %d differs", i)
+		}
+	}
+	check(conn.CloseWrite())
+	rest, err := io.ReadAll(conn)
+	check(err)
+	if len(rest) > 0 {
+		log.Fatalf("%d bytes followed the last reply", len(rest))
+	}
+	check(conn.Close())
+}
+
+func load(c *client.Client) {
+	address := address()
 	conn, err := c.Dial(ctx, address)
 	check(err)
 	_, err = conn.Write([]byte("x"))
