@@ -1,9 +1,11 @@
 package client
 
 import (
+	"errors"
 	"time"
 
 	"github.com/phost-transport/phost/hostagent/internal/shm"
+	"github.com/phost-transport/phost/wire"
 )
 
 func init() { shm.Nonblock = func(conn any) shm.Nonblocking { return nonblocking{conn.(*Conn)} } }
@@ -15,6 +17,7 @@ type nonblocking struct{ conn *Conn }
 type watcher struct {
 	wake      func()
 	wantsRoom bool
+	flushing  bool  // the agent has been asked to tell when all has arrived
 	askedAt   int64 // one more than where the agent was last asked for data
 }
 
@@ -25,8 +28,8 @@ func (w *watcher) notify() {
 }
 
 func (w *watcher) notifyOfRoom() {
-	if w.wantsRoom {
-		w.wantsRoom = false
+	if w.wantsRoom || w.flushing {
+		w.wantsRoom, w.flushing = false, false
 		w.notify()
 	}
 }
@@ -50,7 +53,10 @@ func (n nonblocking) TryRead(p []byte) (size int, more bool, err error) {
 	}
 	if !c.readReady() && c.watcher.askedAt != c.read+1 {
 		c.watcher.askedAt = c.read + 1
-		c.askForData(false)
+		// Either the agent sees this after it has said more, or the poll sees what it said.
+		s.push(shm.Op{Kind: shm.OpWait, ID: c.id, N: c.read})
+		s.owesNotify = s.publish(false)
+		s.poll()
 	}
 	more = c.readReady()
 	s.unlock(false)
@@ -81,14 +87,57 @@ func (n nonblocking) TryWrite(p []byte) (size int, err error) {
 	return size, err
 }
 
-func (n nonblocking) End() {
+func (n nonblocking) TryFlush() (arrived bool, err error) {
+	c := n.conn.stream
+	s := c.s
+	s.mu.Lock()
+	s.poll()
+	target := c.written
+	if c.ended {
+		target++
+	}
+	arrived = c.arrived() >= target || c.arrived() >= c.written && errors.Is(c.writeErr, wire.CodeClosed)
+	if !arrived {
+		err = c.writeErr
+	}
+	ask := !arrived && err == nil && !c.watcher.flushing
+	if ask {
+		c.watcher.flushing = true
+		s.push(shm.Op{Kind: shm.OpAwait, ID: c.id, N: target})
+	}
+	s.unlock(ask)
+	return arrived, err
+}
+
+func (n nonblocking) Announce(size int64, options any) error {
+	return n.conn.AnnounceWith(size, options.([]Option)...)
+}
+
+func (n nonblocking) Lost() error { return n.conn.stream.Lost() }
+
+func (n nonblocking) End() error {
 	c := n.conn.stream
 	c.s.mu.Lock()
 	defer c.s.unlockAndNotify()
-	if !c.closed && !c.ended {
+	err := c.unfinished()
+	if err == nil && !c.closed && !c.ended {
 		c.end()
 	}
+	return err
 }
+
+func (n nonblocking) Close() {
+	c := n.conn.stream
+	op := shm.Op{Kind: shm.OpClose}
+	c.s.mu.Lock()
+	if c.unfinished() != nil {
+		op.Kind = shm.OpAbort
+	}
+	c.s.mu.Unlock()
+	_ = c.discard(op) // fails only if it is closed
+}
+
+func (n nonblocking) Abort() { _ = n.conn.Abort() }
 
 func (n nonblocking) Abandon() {
 	n.conn.cleanup.Stop()
