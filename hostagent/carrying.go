@@ -17,15 +17,3 @@ func (a *Agent) reloadCarrier(set *settings.Settings) error {
 	}
 	return a.loop.carrier.Configure(set.Carry())
 }
-
-// relayCarried passes on what a turn has brought for carried connections, and reports
-// whether there is more. The loop is unlocked meanwhile, so it may have stopped.
-func (l *loop) relayCarried() (more bool) {
-	if l.carrier.Rest() {
-		return false
-	}
-	l.Unlock()
-	l.carrier.Serve(nil)
-	l.Lock()
-	return !l.carrier.Rest() || l.stopped
-}

@@ -31,7 +31,7 @@ func dependencies(t *testing.T, pkg string) []string {
 // No part may import hostagent, so none can hold an Agent. docs/architecture.md has the reasons for the rest.
 func TestPartsImportOnlyWhatTheyMayKnow(t *testing.T) {
 	const parts = "hostagent/internal/"
-	programs := []string{parts + "local", parts + "shm", "hostagent/client"}
+	programs := []string{parts + "local", parts + "relay", parts + "shm", "hostagent/client"}
 	network := []string{parts + "datapath", parts + "controllerlink", parts + "device", "internal/linux/udp", "internal/seal"}
 	everything := slices.Concat(programs, network, []string{"internal/engine"})
 	forbidden := map[string][]string{
@@ -39,6 +39,7 @@ func TestPartsImportOnlyWhatTheyMayKnow(t *testing.T) {
 		"controllerlink": append([]string{parts + "datapath", parts + "device"}, programs...),
 		"local":          network,
 		"carrying":       append([]string{parts + "local", "internal/engine"}, network...),
+		"relay":          append([]string{parts + "local", parts + "carrying", "internal/engine"}, network...),
 		"device":         everything,
 		"shm":            everything,
 		"sched":          everything,

@@ -13,6 +13,7 @@ import (
 	"github.com/phost-transport/phost/hostagent/internal/datapath"
 	"github.com/phost-transport/phost/hostagent/internal/local"
 	"github.com/phost-transport/phost/hostagent/internal/monitor"
+	"github.com/phost-transport/phost/hostagent/internal/relay"
 	"github.com/phost-transport/phost/hostagent/internal/sched"
 	"github.com/phost-transport/phost/internal/engine"
 	"github.com/phost-transport/phost/internal/linux/busypoll"
@@ -24,7 +25,7 @@ import (
 const (
 	networkID    = udp.TimerID - 1
 	controllerID = networkID - 1
-	carrierID    = controllerID - 1 // and all below it
+	relayID      = controllerID - 1 // and all below it
 )
 
 // loop drives the engine and the parts around it. Its lock guards them all,
@@ -37,6 +38,7 @@ type loop struct {
 	programs    *local.Programs
 	controller  *controllerlink.Link
 	carrier     *carrying.Carrier // needs no lock
+	relay       *relay.Relay      // the same
 	completions monitor.Completions
 
 	newPeer      func() // is told, since the peer may be behind another link
@@ -70,8 +72,9 @@ func (l *loop) Unlock() { l.mu.Unlock() }
 func (l *loop) run() {
 	l.follower.Thread = new(sched.OSThread)
 	defer l.follower.Release()
+	defer l.relay.Close()
 	for events := l.poller.Wait(); ; {
-		l.carrier.Serve(events)
+		l.relay.Serve(events)
 		l.Lock()
 		if l.stopped {
 			l.Unlock()
@@ -81,7 +84,7 @@ func (l *loop) run() {
 		l.notice(events)
 		l.expireCallerPolling()
 		more := l.turn() && !l.caller.active
-		more = l.relayCarried() || more
+		more = l.serveRelay() || more
 		if l.standalone && l.follower.Due(l.clock.Now) {
 			l.follower.Review(l.clock.Now, l.programs.BusiestCPU())
 		}
@@ -102,6 +105,18 @@ func (l *loop) run() {
 		}
 		events = l.poller.Check()
 	}
+}
+
+// serveRelay passes on what a turn has brought for the relay's sockets, and reports
+// whether there is more. The loop is unlocked meanwhile, so it may have stopped.
+func (l *loop) serveRelay() (more bool) {
+	if l.relay.Rest() {
+		return false
+	}
+	l.Unlock()
+	l.relay.Serve(nil)
+	l.Lock()
+	return !l.relay.Rest() || l.stopped
 }
 
 func (l *loop) due() bool { return l.deadline-busypoll.Soon <= l.clock.Now }

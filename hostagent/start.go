@@ -19,6 +19,7 @@ import (
 	"github.com/phost-transport/phost/hostagent/internal/local"
 	"github.com/phost-transport/phost/hostagent/internal/monitor"
 	"github.com/phost-transport/phost/hostagent/internal/ratelog"
+	"github.com/phost-transport/phost/hostagent/internal/relay"
 	"github.com/phost-transport/phost/hostagent/internal/sched"
 	"github.com/phost-transport/phost/hostagent/internal/settings"
 	"github.com/phost-transport/phost/internal/engine"
@@ -90,10 +91,13 @@ func (a *Agent) openLoop(set *settings.Settings) (err error) {
 	if err := l.poller.Add(l.socketFD, networkID); err != nil {
 		return err
 	}
+	l.relay, err = relay.New(l.poller, relayID)
+	if err != nil {
+		return err
+	}
 	a.assemble(a.socket, l, random)
 	l.carrier = carrying.New(carrying.Options{
-		Client: l.programs.CarrierClient(), Namespace: a.namespace, Log: a.log.Logger,
-		Poller: l.poller, FirstID: carrierID,
+		Client: l.programs.CarrierClient(), Namespace: a.namespace, Log: a.log.Logger, Relay: l.relay,
 	})
 	a.onClose(l.datapath.Close)
 	a.onClose(l.controller.Close)
@@ -185,7 +189,7 @@ func (a *Agent) openSocket(set *settings.Settings) error {
 	if set.SocketPath() == settings.Off {
 		return nil
 	}
-	server, err := local.Serve(a.loop.programs, set.SocketPath(), set.Group)
+	server, err := local.Serve(a.loop.programs, a.loop.relay, set.SocketPath(), set.Group)
 	if err == nil {
 		a.onClose(server.Close)
 	}

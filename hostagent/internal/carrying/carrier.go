@@ -3,7 +3,7 @@
 // The client's host holds a connection's SYN in a netfilter queue while it asks the
 // far agent to connect to the server. Only then does it answer the SYN, so that a
 // refusal is a refusal, and a fallback is the same SYN going on its way. Each agent
-// has a socket that bears the other host's address, and relays between that and the stream.
+// has a socket that bears the other host's address, and its relay joins that to the stream.
 package carrying
 
 import (
@@ -19,6 +19,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/phost-transport/phost/hostagent/client"
+	"github.com/phost-transport/phost/hostagent/internal/relay"
 	"github.com/phost-transport/phost/internal/linux/netif"
 )
 
@@ -31,9 +32,8 @@ type Options struct {
 	Client    *client.Client
 	Namespace netif.Namespace
 	Log       *slog.Logger
-	Poller    Poller
-	// FirstID and the ids below it are the Carrier's in the Poller.
-	FirstID int32
+	// Relay must be closed before the Carrier, since its resets need the Carrier's rules.
+	Relay *relay.Relay
 }
 
 // Carrier carries the connections of one host, both its clients' and its servers'.
@@ -45,10 +45,10 @@ type Carrier struct {
 	running sync.WaitGroup
 
 	set      atomic.Pointer[Settings]
-	relay    atomic.Pointer[relay]    // nil until there is something to carry
-	diverter atomic.Pointer[diverter] // the same
+	diverter atomic.Pointer[diverter] // nil until there is something to carry
 	draining atomic.Bool
 	sockets  atomic.Int64 // that connections hold, or are about to
+	relayed  atomic.Int64 // connections
 	counters counters
 	pending  pending
 	plain    fallbackCache
@@ -90,13 +90,6 @@ func (c *Carrier) Configure(set Settings) error {
 
 // open starts whatever is not running yet.
 func (c *Carrier) open() (err error) {
-	if c.relay.Load() == nil {
-		r, err := newRelay(c.Poller, c.FirstID, c.releaseSocket)
-		if err != nil {
-			return err
-		}
-		c.relay.Store(r)
-	}
 	if c.diverter.Load() == nil {
 		d, err := newDiverter(c.Namespace, c.intercept, c.pending.connected)
 		if err != nil {
@@ -114,25 +107,19 @@ func (c *Carrier) open() (err error) {
 	return nil
 }
 
-// Serve takes the poller's events, if there are new ones, and relays a bounded number of bytes without waiting.
-// Only the loop's goroutine may call it, and without the loop's lock, since it takes the loop's turns.
-func (c *Carrier) Serve(events []unix.EpollEvent) {
-	if r := c.relay.Load(); r != nil {
-		r.notice(events)
-		r.serve()
-	}
-}
-
-// Rest reports whether there is nothing to serve. Only then does new work wake the loop again.
-func (c *Carrier) Rest() bool {
-	r := c.relay.Load()
-	return r == nil || r.rest()
+// join hands a reserved socket and its stream to the relay.
+func (c *Carrier) join(fd int, stream *client.Conn) {
+	c.relayed.Add(1)
+	c.Relay.AddTCP(fd, stream, func() {
+		c.relayed.Add(-1)
+		c.releaseSocket()
+	})
 }
 
 // Drain leaves new connections to plain TCP, which outlives the agent.
 func (c *Carrier) Drain() { c.draining.Store(true) }
 
-// Close resets the carried connections, and takes the rules away. Serve must not be called again.
+// Close resets the connections that are being opened, and takes the rules away.
 func (c *Carrier) Close() error {
 	c.configuring.Lock()
 	defer c.configuring.Unlock()
@@ -142,9 +129,6 @@ func (c *Carrier) Close() error {
 	}
 	c.pending.close()
 	c.running.Wait()
-	if r := c.relay.Swap(nil); r != nil {
-		r.close()
-	}
 	if d := c.diverter.Swap(nil); d != nil {
 		return d.close()
 	}

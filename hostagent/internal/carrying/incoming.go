@@ -58,7 +58,7 @@ func (c *Carrier) carryIn(stream *client.Conn) {
 		return
 	}
 	_ = stream.SetDeadline(time.Time{})
-	c.relay.Load().add(fd, stream)
+	c.join(fd, stream)
 }
 
 func hostAddr(a net.Addr) netip.Addr {

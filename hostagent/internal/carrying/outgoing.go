@@ -72,7 +72,7 @@ func (c *Carrier) awaitHandshake(a *attempt, stream *client.Conn) (again *syn) {
 	fd, again := a.await(c.ctx, handshakeTimeout)
 	if fd >= 0 {
 		c.counters.outgoing[carried].Add(1)
-		c.relay.Load().add(fd, stream)
+		c.join(fd, stream)
 		return nil
 	}
 	_ = stream.Abort()

@@ -8,17 +8,15 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/phost-transport/phost/hostagent/internal/relay"
 )
 
 // The sockets here are bare descriptors. In Go's own poller, each packet would wake a thread for nothing.
 
 // Keep-alives hold an idle connection in the kernel's connection tracking, which has its
 // mark, and find a program's socket that has gone without a word. The probes stay on this host.
-const (
-	keepAliveSeconds = 120
-	// After one FIN the kernel tracks a connection for only 60 s, and busy hosts are often set to 10.
-	halfClosedKeepAliveSeconds = 5
-)
+const keepAliveSeconds = 120
 
 // transparentSocket returns a TCP socket that may have another host's address. Closing
 // it resets its connection, so a program gets no clean end even if the agent is killed.
@@ -39,7 +37,7 @@ func transparentSocket(addr netip.AddrPort, mark uint32) (int, error) {
 		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_OOBINLINE, 1),
 		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_KEEPALIVE, 1),
 		unix.SetsockoptInt(fd, unix.SOL_TCP, unix.TCP_KEEPIDLE, keepAliveSeconds),
-		unix.SetsockoptInt(fd, unix.SOL_TCP, unix.TCP_KEEPINTVL, halfClosedKeepAliveSeconds), // the kernel waits this long even after an answer
+		unix.SetsockoptInt(fd, unix.SOL_TCP, unix.TCP_KEEPINTVL, relay.HalfClosedKeepAliveSeconds), // the kernel waits this long even after an answer
 		unix.SetsockoptInt(fd, unix.SOL_TCP, unix.TCP_NODELAY, 1),
 	))
 	_ = unix.SetsockoptString(fd, unix.SOL_TCP, unix.TCP_CONGESTION, "reno") // the default may pace, which only delays loopback

@@ -27,13 +27,13 @@ func (c *counters) countFallback(s *syn, why outcome) {
 
 // Status returns nil if the Carrier has never had anything to carry.
 func (c *Carrier) Status() *status.Carrying {
-	d, r, set := c.diverter.Load(), c.relay.Load(), c.set.Load()
-	if d == nil || r == nil {
+	d, set := c.diverter.Load(), c.set.Load()
+	if d == nil {
 		return nil
 	}
 	out, in := &c.counters.outgoing, &c.counters.incoming
 	s := &status.Carrying{
-		To: []string{}, Ports: []string{}, Problem: d.lease.problem(), Open: r.count(),
+		To: []string{}, Ports: []string{}, Problem: d.lease.problem(), Open: int(c.relayed.Load()),
 		Dialed: out[carried].Load(), Accepted: in[carried].Load(), Refused: out[refused].Load(),
 		Fallbacks: map[string]uint64{}, Declined: map[string]uint64{}, Plain: c.plain.list(),
 	}

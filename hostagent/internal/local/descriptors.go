@@ -78,5 +78,5 @@ func (s *Server) refuse(conn *net.UnixConn) {
 	s.programs.loop.Lock()
 	err := s.outOfDescriptors()
 	s.programs.loop.Unlock()
-	(&connection{UnixConn: conn}).sendError(err, "")
+	(&connection{UnixConn: conn}).sendError(err)
 }

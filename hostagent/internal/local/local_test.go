@@ -173,7 +173,7 @@ func TestTicketIsClaimedOnceAndOnlyByTheListenersUser(t *testing.T) {
 func TestRequestThatMeetsAClosingServerFailsAsAShutdown(t *testing.T) {
 	h := newHost(t, func(*Settings) {})
 	path := testkit.SocketPath(t)
-	server, err := Serve(h.Programs, path, -1)
+	server, err := Serve(h.Programs, nil, path, -1)
 	testkit.Check(t, err)
 	defer server.Close()
 	server.cancel()

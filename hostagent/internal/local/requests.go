@@ -7,33 +7,26 @@ import (
 	"io"
 	"net"
 	"net/netip"
-	"strings"
 	"sync"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/phost-transport/phost/hostagent/client"
+	"github.com/phost-transport/phost/hostagent/internal/relay"
 	"github.com/phost-transport/phost/hostagent/internal/shm"
 	"github.com/phost-transport/phost/wire"
 )
 
-const (
-	// requestTimeout is how long a connection may wait before it says what it wants.
-	requestTimeout = 10 * time.Second
-	// closeTimeout is how long a stopping agent tries to tell a client why.
-	closeTimeout = 200 * time.Millisecond
-	// maxJSON bounds a frame from a client that is not data.
-	maxJSON = 4 << 10
-)
+// requestTimeout is how long a connection may wait before it says what it wants.
+const requestTimeout = 10 * time.Second
 
 // connection is one connection to the agent's socket. docs/local-protocol.md has what it may say.
 type connection struct {
 	*net.UnixConn
 	server  *Server
 	owner   *owner
-	writeMu sync.Mutex
-
-	unwatch func() bool // stops waiting for the server to close
-	carried bool        // a relay has taken it over, and will finish it
+	carried bool // the relay has taken it over
 }
 
 func (s *Server) serve(conn *net.UnixConn) {
@@ -43,9 +36,10 @@ func (s *Server) serve(conn *net.UnixConn) {
 		conn.Close()
 		return
 	}
-	unwatch := context.AfterFunc(s.ctx, func() { _ = conn.SetDeadline(time.Now().Add(closeTimeout)) })
+	unwatch := context.AfterFunc(s.ctx, func() { _ = conn.SetDeadline(time.Now().Add(relay.CloseTimeout)) })
+	defer unwatch()
 	p.loop.Lock()
-	c := &connection{UnixConn: conn, server: s, owner: p.ownerOf(who), unwatch: unwatch}
+	c := &connection{UnixConn: conn, server: s, owner: p.ownerOf(who)}
 	p.countConnection(c.owner, 1)
 	err = s.checkDescriptors(c.owner)
 	p.loop.Unlock()
@@ -61,26 +55,30 @@ func (s *Server) serve(conn *net.UnixConn) {
 func (c *connection) finish(err error) {
 	p := c.server.programs
 	defer c.Close()
-	defer c.unwatch()
 	p.loop.Lock()
 	if lacksDescriptors(err) {
 		err = c.server.outOfDescriptors()
 	}
 	p.loop.Unlock()
 	if err != nil && !errors.Is(err, io.EOF) {
-		c.sendError(err, "")
+		c.sendError(err)
 	}
+	p.dropConnection(c.owner)
+}
+
+// dropConnection takes the loop's lock.
+func (p *Programs) dropConnection(o *owner) {
 	p.loop.Lock()
-	p.countConnection(c.owner, -1)
-	p.loop.Unlock()
+	defer p.loop.Unlock()
+	p.countConnection(o, -1)
 }
 
 func (c *connection) answer() error {
 	timeout := time.AfterFunc(requestTimeout, func() { c.Close() })
-	var request shm.Body
+	var request *shm.Body
 	kind, size, err := shm.ReadHeader(c)
 	if err == nil {
-		err = c.readBody(size, &request)
+		request, err = relay.ReadBody(c, size)
 	}
 	if timeout.Stop(); err != nil {
 		return err
@@ -94,7 +92,7 @@ func (c *connection) answer() error {
 	case wire.KindShare:
 		return c.share(request.Revision)
 	case wire.KindDial:
-		return c.dial(&request)
+		return c.dial(request)
 	case wire.KindListen:
 		return c.listen(request.Port)
 	case wire.KindAccept:
@@ -103,58 +101,49 @@ func (c *connection) answer() error {
 	return fmt.Errorf("%w: %q is not a request", wire.CodeProtocol, rune(kind))
 }
 
-func (c *connection) readBody(size int, body *shm.Body) error {
-	if size > maxJSON {
-		return fmt.Errorf("%w: a frame's JSON is over the limit of %d bytes", wire.CodeProtocol, maxJSON)
-	}
-	return shm.ReadJSON(c, size, body)
-}
-
 func (c *connection) send(frame []byte) error {
-	c.writeMu.Lock()
-	defer c.writeMu.Unlock()
 	_, err := c.Write(frame)
 	return err
 }
 
-// sendError describes a failure: of a request, or of a stream's "read" or "write" side.
-func (c *connection) sendError(err error, side string) {
-	if op, ok := errors.AsType[*net.OpError](err); ok {
-		err = op.Err
-	}
-	code, known := errors.AsType[wire.Code](err)
-	if errors.Is(err, client.ErrNoAgent) || errors.Is(err, context.Canceled) { // the server's is the only context
-		code, err = wire.CodeShutdown, shm.ErrShutdownHere
-	} else if !known {
-		code = wire.CodeProtocol
-	}
-	message := strings.TrimPrefix(err.Error(), code.Error()+": ")
-	_ = c.send(shm.Frame(wire.KindError, shm.Body{Code: code, Message: message, Side: side})) // there is nobody else to tell
+func (c *connection) sendError(err error) {
+	_ = c.send(relay.ErrorFrame(err, "")) // there is nobody else to tell
 }
 
 func (c *connection) dial(request *shm.Body) error {
-	list := options(request)
+	list := relay.Options(request)
 	if request.Wait {
 		list = append(list, client.WaitForListener())
 	}
 	conn, err := c.owner.plain.Dial(c.server.ctx, request.Address, list...)
-	if err == nil {
-		c.carry(conn, shm.Body{Address: conn.RemoteAddr().String()})
+	if err != nil {
+		return err
 	}
-	return err
+	return c.carry(conn, shm.Body{Address: conn.RemoteAddr().String()})
 }
 
-func options(body *shm.Body) (list []client.Option) {
-	if body.DeadlineUS > 0 {
-		list = append(list, client.WithDeadline(time.Duration(min(body.DeadlineUS, 1<<48))*time.Microsecond))
+// carry answers a dial or an accept, and hands the connection to the relay.
+// That gets a bare descriptor, since in Go's own poller each frame would wake a thread for nothing.
+func (c *connection) carry(conn *client.Conn, answer shm.Body) error {
+	var socket int
+	err := control(c.UnixConn, func(fd int) (err error) {
+		socket, err = unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)
+		return err
+	})
+	if err != nil {
+		_ = conn.Abort()
+		return err
 	}
-	if body.Tenant != nil {
-		list = append(list, client.WithTenant(*body.Tenant))
-	}
-	if body.Priority != nil {
-		list = append(list, client.WithPriority(*body.Priority))
-	}
-	return list
+	answer.Local, answer.Revision = conn.LocalAddr().String(), shm.Revision
+	_ = c.send(shm.Frame(wire.KindOK, answer)) // a client that has gone may have left frames
+	c.Close()
+	c.carried = true
+	p, o := c.server.programs, c.owner
+	p.loop.Lock()
+	linger := p.set.linger()
+	p.loop.Unlock()
+	c.server.relay.AddFrames(socket, conn, linger, func() { p.dropConnection(o) })
+	return nil
 }
 
 // listen offers a ticket for each incoming stream, until the client hangs up.
@@ -191,8 +180,7 @@ func (c *connection) claim(name string) error {
 	if conn == nil {
 		return fmt.Errorf("%w: no stream waits under that ticket for this user", wire.CodeProtocol)
 	}
-	c.carry(conn, dialler(conn))
-	return nil
+	return c.carry(conn, dialler(conn))
 }
 
 // dialler describes the far end of an accepted stream. Version 1 has its address with port 0.

@@ -14,6 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/phost-transport/phost/hostagent/internal/relay"
 	"github.com/phost-transport/phost/hostagent/internal/shm"
 )
 
@@ -23,41 +24,35 @@ const acceptPause = 10 * time.Millisecond
 // Server answers the connections to the agent's Unix socket.
 type Server struct {
 	programs *Programs
+	relay    *relay.Relay
 	listener *net.UnixListener
 	ctx      context.Context // ends when the server closes
 	cancel   context.CancelFunc
 	running  sync.WaitGroup
 	tickets  tickets
-	idle     *idleSockets
 	kept     int      // descriptors that are not for clients
 	spare    *os.File // belongs to the goroutine that accepts
 }
 
 // Serve opens the socket at path to this user, and to a group unless that is -1.
-func Serve(programs *Programs, path string, group int) (*Server, error) {
+func Serve(programs *Programs, r *relay.Relay, path string, group int) (*Server, error) {
 	listener, err := listenUnix(path, group)
 	if err != nil {
 		return nil, fmt.Errorf("socket %s: %w", path, err)
 	}
-	idle, err := newIdleSockets()
-	if err != nil {
-		listener.Close()
-		return nil, fmt.Errorf("socket %s: %w", path, err)
-	}
-	s := &Server{programs: programs, listener: listener, idle: idle}
+	s := &Server{programs: programs, relay: r, listener: listener}
 	s.spare, _ = os.Open(os.DevNull) // refuseOne tries again
 	s.kept = openDescriptors() + ownDescriptors
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	s.running.Go(s.accept)
-	s.running.Go(idle.run)
 	return s, nil
 }
 
-// Close removes the socket, and waits for its connections to end. The caller must not hold the loop's lock.
+// Close removes the socket, and waits for the connections that the relay has not taken over.
+// The caller must not hold the loop's lock.
 func (s *Server) Close() {
 	s.cancel()
 	s.listener.Close()
-	s.idle.close()
 	s.running.Wait()
 }
 
