@@ -39,7 +39,6 @@ type Client struct {
 
 func init() {
 	shm.NewClient = func(agent shm.Attacher) any { return &Client{embedded: agent} }
-	shm.Relay = func(conn any) shm.Relayed { return conn.(*Conn).stream }
 }
 
 // Dial opens a stream to host:port, where the host is an IP address or a name.

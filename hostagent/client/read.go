@@ -103,20 +103,6 @@ func (c *stream) expectData(afterWrites bool) {
 	s.poll()
 }
 
-// Readable implements shm.Relayed.
-func (c *stream) Readable(resume func()) (n int, ready bool) {
-	c.s.mu.Lock()
-	defer c.s.unlock(false)
-	if c.s.poll(); !c.readReady() {
-		c.askForData(false)
-	}
-	if !c.readReady() {
-		c.resume = resume
-		return 0, false
-	}
-	return int(c.inbound.End() - c.read), true
-}
-
 func (c *stream) wakeReader() {
 	c.readable.wake()
 	c.path.interrupt()

@@ -21,7 +21,6 @@ type stream struct {
 	priority      uint8
 	answerDue     bool // Dial waits for the far listener
 	closed        bool
-	resume        func() // of a relay that waits without a goroutine
 	watcher       watcher
 
 	path   *path // nil unless a direct path is open, or opening
@@ -81,10 +80,6 @@ func (s *session) forget(c *stream) {
 // resumeRelay starts the relay that waits for news of the stream, if one does.
 func (c *stream) resumeRelay() {
 	c.watcher.notify()
-	if c.resume != nil {
-		go c.resume()
-		c.resume = nil
-	}
 }
 
 func (c *stream) setDeadline(deadline *time.Time, t time.Time) error {

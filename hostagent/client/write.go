@@ -189,17 +189,6 @@ func (c *stream) wakeWriters() {
 	}
 }
 
-// Broken implements shm.Relayed.
-func (c *stream) Broken(resume func()) bool {
-	c.s.mu.Lock()
-	defer c.s.mu.Unlock()
-	broken := c.writeErr != nil || c.closed
-	if !broken {
-		c.resume = resume
-	}
-	return broken
-}
-
 func (c *stream) flush(ctx context.Context) error {
 	c.s.mu.Lock()
 	defer c.s.unlock(false)
