@@ -71,8 +71,8 @@ func (c *stream) discard(op shm.Op) error {
 	return nil
 }
 
-// Abandon implements shm.Relayed.
-func (c *stream) Abandon() {
+// abandon ends the stream as its program's exit would.
+func (c *stream) abandon() {
 	c.s.mu.Lock()
 	defer c.s.unlockAndNotify()
 	switch {
@@ -129,11 +129,4 @@ func (c *stream) arrived() int64 {
 		return 0
 	}
 	return c.acked
-}
-
-// Lost implements shm.Relayed.
-func (c *stream) Lost() error {
-	c.s.mu.Lock()
-	defer c.s.mu.Unlock()
-	return c.lost()
 }

@@ -23,7 +23,7 @@ type Conn struct {
 
 func newConn(c *stream) *Conn {
 	conn := &Conn{stream: c}
-	conn.cleanup = runtime.AddCleanup(conn, (*stream).Abandon, c)
+	conn.cleanup = runtime.AddCleanup(conn, (*stream).abandon, c)
 	return conn
 }
 

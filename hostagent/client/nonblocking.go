@@ -1,11 +1,9 @@
 package client
 
 import (
-	"errors"
 	"time"
 
 	"github.com/phost-transport/phost/hostagent/internal/shm"
-	"github.com/phost-transport/phost/wire"
 )
 
 func init() { shm.Nonblock = func(conn any) shm.Nonblocking { return nonblocking{conn.(*Conn)} } }
@@ -45,7 +43,7 @@ func (n nonblocking) TryRead(p []byte) (size int, more bool, err error) {
 	c := n.conn.stream
 	s := c.s
 	s.mu.Lock()
-	if s.poll(); !c.closed && c.read < c.inbound.End() {
+	if s.poll(); !c.closed && c.hasUnread() {
 		size, err = c.copyOut(p)
 		s.mu.Lock()
 	} else if err = c.usable(time.Time{}); err == nil {
@@ -53,10 +51,7 @@ func (n nonblocking) TryRead(p []byte) (size int, more bool, err error) {
 	}
 	if !c.readReady() && c.watcher.askedAt != c.read+1 {
 		c.watcher.askedAt = c.read + 1
-		// Either the agent sees this after it has said more, or the poll sees what it said.
-		s.push(shm.Op{Kind: shm.OpWait, ID: c.id, N: c.read})
-		s.owesNotify = s.publish(false)
-		s.poll()
+		c.expectData(false)
 	}
 	more = c.readReady()
 	s.unlock(false)
@@ -92,11 +87,8 @@ func (n nonblocking) TryFlush() (arrived bool, err error) {
 	s := c.s
 	s.mu.Lock()
 	s.poll()
-	target := c.written
-	if c.ended {
-		target++
-	}
-	arrived = c.arrived() >= target || c.arrived() >= c.written && errors.Is(c.writeErr, wire.CodeClosed)
+	target := c.flushTarget()
+	arrived = c.flushed(target, c.written)
 	if !arrived {
 		err = c.writeErr
 	}
@@ -113,7 +105,12 @@ func (n nonblocking) Announce(size int64, options any) error {
 	return n.conn.AnnounceWith(size, options.([]Option)...)
 }
 
-func (n nonblocking) Lost() error { return n.conn.stream.Lost() }
+func (n nonblocking) Lost() error {
+	c := n.conn.stream
+	c.s.mu.Lock()
+	defer c.s.mu.Unlock()
+	return c.lost()
+}
 
 func (n nonblocking) End() error {
 	c := n.conn.stream
@@ -141,5 +138,5 @@ func (n nonblocking) Abort() { _ = n.conn.Abort() }
 
 func (n nonblocking) Abandon() {
 	n.conn.cleanup.Stop()
-	n.conn.stream.Abandon()
+	n.conn.stream.abandon()
 }

@@ -106,7 +106,7 @@ func (c *stream) expectData(afterWrites bool) {
 func (c *stream) wakeReader() {
 	c.readable.wake()
 	c.path.interrupt()
-	c.resumeRelay()
+	c.watcher.notify()
 }
 
 // maxPieces is how many separate parts of the agent's area one read takes.

@@ -77,11 +77,6 @@ func (s *session) forget(c *stream) {
 	delete(s.streams, c.id)
 }
 
-// resumeRelay starts the relay that waits for news of the stream, if one does.
-func (c *stream) resumeRelay() {
-	c.watcher.notify()
-}
-
 func (c *stream) setDeadline(deadline *time.Time, t time.Time) error {
 	c.s.mu.Lock()
 	defer c.s.mu.Unlock()

@@ -189,18 +189,28 @@ func (c *stream) wakeWriters() {
 	}
 }
 
+// flushTarget returns what acked must reach for all that has been written, and its end.
+func (c *stream) flushTarget() int64 {
+	if c.ended {
+		return c.written + 1
+	}
+	return c.written
+}
+
+// flushed reports whether it has. A far program that read every byte and closed needs no end.
+func (c *stream) flushed(target, written int64) bool {
+	return c.arrived() >= target || c.arrived() >= written && errors.Is(c.writeErr, wire.CodeClosed)
+}
+
 func (c *stream) flush(ctx context.Context) error {
 	c.s.mu.Lock()
 	defer c.s.unlock(false)
-	written, target := c.written, c.written
-	if c.ended {
-		target++
-	}
+	written, target := c.written, c.flushTarget()
 	for {
 		err := c.usable(c.writeDeadline)
 		switch {
 		case err != nil:
-		case c.arrived() >= target, c.arrived() >= written && errors.Is(c.writeErr, wire.CodeClosed):
+		case c.flushed(target, written):
 			return nil
 		case c.writeErr != nil:
 			err = report(&c.writeErr)
@@ -227,6 +237,6 @@ func (c *stream) endWrite(err error) {
 		c.writeErr = err
 		c.freeBlocks()
 		c.wakeWriters()
-		c.resumeRelay()
+		c.watcher.notify()
 	}
 }

@@ -20,6 +20,7 @@ import (
 	"time"
 
 	"github.com/phost-transport/phost/hostagent/client"
+	"github.com/phost-transport/phost/internal/status"
 	"github.com/phost-transport/phost/internal/test/testkit"
 )
 
@@ -171,4 +172,13 @@ func eventually(try func() error) error {
 		time.Sleep(10 * time.Millisecond)
 	}
 	return err
+}
+
+func (a *agent) direct() (status.Direct, error) {
+	text, err := a.client.Status(context.Background())
+	s := status.Status{Direct: &status.Direct{}}
+	if err == nil {
+		err = json.Unmarshal(text, &s)
+	}
+	return *s.Direct, err
 }

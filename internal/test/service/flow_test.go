@@ -26,6 +26,8 @@ const (
 	longPause = 2 * time.Second
 	// ringWrites is more writes than the ring between a client and its agent holds.
 	ringWrites = 6000
+	// directAfter is enough flows for a stream to get a direct path, and use it.
+	directAfter = 12
 )
 
 type ending int
@@ -71,6 +73,10 @@ func newPlan(seed, id uint64) *plan {
 	}
 	for range 1 + r.IntN(3) {
 		p.writes = append(p.writes, write{size: size(), times: 1, announce: r.IntN(2) == 0, flush: r.IntN(4) == 0, after: pick(r, 0, 0, 0, 0, ms, 100*ms)})
+	}
+	if r.IntN(3) == 0 { // small flows earn a direct path, on which the others then begin and end
+		events := slices.Repeat([]write{{size: 1 + r.IntN(3000), times: 1, announce: r.IntN(2) == 0, flush: true}}, directAfter)
+		p.writes = slices.Concat(events, p.writes[1:], []write{{size: 1 + r.IntN(5000), times: r.IntN(4), after: pick(r, 0, 10*ms)}})
 	}
 	switch n := r.IntN(100); {
 	case p.ownProcess:

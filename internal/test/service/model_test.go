@@ -336,6 +336,11 @@ func (m *model) judge() {
 	if strict == 0 {
 		m.t.Error("no stream had to arrive, so the run proves nothing")
 	}
+	direct, err := m.agents[hosts-1].direct()
+	if err != nil || direct.SentBytes == 0 || direct.ReceivedBytes == 0 {
+		m.t.Errorf("no bytes took the direct path: %+v, %v", direct, err)
+	}
+	m.t.Logf("the direct paths of the last agent: %+v", direct)
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for kind, details := range m.failures {
