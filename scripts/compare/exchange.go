@@ -34,10 +34,11 @@ var exchanges = map[string]struct {
 	answer  func(bench.Transport, net.Conn) error
 	measure func(dialer, time.Duration) (reading, error)
 }{
-	"bulk":  {answerBulk, measureBulk},
-	"rtt":   {answerCalls(messageBytes), measureCalls(messageBytes)},
-	"local": {answerCalls(localBytes), measureCalls(localBytes)},
-	"short": {answerShort, measureShort},
+	"bulk":   {answerBulk, measureBulk},
+	"routed": {answerBulk, measureBulk},
+	"rtt":    {answerCalls(messageBytes), measureCalls(messageBytes)},
+	"local":  {answerCalls(localBytes), measureCalls(localBytes)},
+	"short":  {answerShort, measureShort},
 }
 
 type dialer struct {

@@ -31,12 +31,14 @@ Transports:
   cubic       kernel TCP
   cubic+dscp  kernel TCP with the DSCP set from each flow's size (in the lab only)
   quic        quic-go, which always encrypts (the veth pair and fan-in only)
-  udp         batched UDP with no reliability or flow control (bulk and rtt only)
+  udp         batched UDP with no reliability or flow control (bulk, routed and rtt only)
 
 Measures, between two namespaces on one unshaped veth pair at MTU 1500:
   bulk    the rate of one flow, and the CPU time of all its processes per byte
   rtt     the median round trip of 100 bytes
   short   exchanges a second, each on a new connection, 64 at a time
+with an unshaped router between the two:
+  routed  the rate of one flow
 within one host, whose link has 1 Gbit/s:
   local   the median time of a 4 MB answer
 and in the lab, where three servers answer one client at 1 Gbit/s:
@@ -53,7 +55,7 @@ Flags:
 
 var (
 	allTransports = []string{"phost", "embedded", "keyed", "cubic", "cubic+dscp", "quic", "udp"}
-	allMeasures   = []string{"bulk", "rtt", "short", "local", "fan-in", "busy", "sparse", "rpc"}
+	allMeasures   = []string{"bulk", "routed", "rtt", "short", "local", "fan-in", "busy", "sparse", "rpc"}
 )
 
 // options is the command line.
@@ -102,7 +104,7 @@ func parseFlags() (*options, error) {
 	pflag.StringSliceVarP(&o.transports, "transport", "t", allTransports, "transports to compare")
 	pflag.StringSliceVarP(&o.measures, "measure", "m", allMeasures, "measures to take")
 	pflag.IntVarP(&o.rounds, "rounds", "n", 5, "rounds")
-	pflag.DurationVarP(&o.duration, "duration", "d", time.Second, "length of a bulk, rtt, short or local sample")
+	pflag.DurationVarP(&o.duration, "duration", "d", time.Second, "length of any other sample")
 	pflag.DurationVar(&o.fanIn, "fan-in-duration", 5*time.Second, "length of a sample in the lab")
 	pflag.StringVar(&o.rpcSizes, "rpc-sizes", "googlerpc", "the workload of the rpc measure: a name or a flow-size `FILE`")
 	pflag.StringVar(&o.phost, "phost", filepath.Join(filepath.Dir(self), "phost"), "the phost binary that runs the agents")
@@ -127,7 +129,7 @@ func checkNames(names, known []string) error {
 func applies(measure, transport string) bool {
 	switch transport {
 	case "udp":
-		return measure == "bulk" || measure == "rtt"
+		return measure == "bulk" || measure == "routed" || measure == "rtt"
 	case "cubic+dscp":
 		return inLab(measure)
 	case "embedded":

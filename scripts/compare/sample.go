@@ -34,6 +34,8 @@ func (o *options) sample(ctx context.Context, measure, transport string, round i
 	fabric := lab.Pair()
 	if inLab(measure) || measure == "local" {
 		fabric, t.rate = lab.Options{Hosts: 4, LinkRate: units.Gbit}, units.Gbit
+	} else if measure == "routed" {
+		fabric = lab.Options{Hosts: 2, Unshaped: true}
 	}
 	if t.lab, err = lab.New(fabric); err != nil {
 		return nil, err
@@ -103,6 +105,8 @@ func (t *trial) runPair(ctx context.Context) (values, error) {
 	switch t.measure {
 	case "bulk":
 		return values{bulkRate: r.Value, bulkCPU: cpu * 1e9 / float64(r.Bytes)}, nil
+	case "routed":
+		return values{routedRate: r.Value}, nil
 	case "rtt":
 		return values{roundTrip: r.Value}, nil
 	case "local":

@@ -18,10 +18,11 @@ type figure struct {
 var (
 	bulkRate   = &figure{"bulk rate", result.FormatRate}
 	bulkCPU    = &figure{"CPU per byte", func(ns float64) string { return result.FormatNumber(ns) + " ns" }}
+	routedRate = &figure{"routed rate", result.FormatRate}
 	roundTrip  = &figure{"round trip", result.FormatMicros}
 	shortFlows = &figure{"new flows a second", result.FormatNumber}
 	localFlow  = &figure{"4 MB in one host", result.FormatMicros}
-	figures    = slices.Concat([]*figure{bulkRate, bulkCPU, roundTrip, shortFlows, localFlow}, fanInFigures())
+	figures    = slices.Concat([]*figure{bulkRate, bulkCPU, routedRate, roundTrip, shortFlows, localFlow}, fanInFigures())
 )
 
 // values is one sample.
