@@ -18,10 +18,11 @@ func newDoctorCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "doctor [PEER]",
 		Short: "Check this host, and the network to a peer",
-		Long: `Check this host's agent, link rate, MTU, buffers, offloads and timer. With a PEER,
-a host whose agent runs, also check the link that leads to it, that packets pass
-both ways on the ports that agents use, the path's MTU, and whether each DSCP and
-the ECN bits arrive unchanged. It needs no root and changes nothing.
+		Long: `Check this host's agent, link rate, MTU, buffers, offloads and timer, and why its
+direct paths fall back. With a PEER, a host whose agent runs, also check the link
+that leads to it, that packets pass both ways on the ports that agents use, the
+path's MTU, and whether each DSCP and the ECN bits arrive unchanged.
+It needs no root and changes nothing.
 
 Each "warn" or "fail" comes with a remedy. The exit status is 1 after a "fail".`,
 		Example: "  phost doctor\n  phost doctor 10.0.2.2",

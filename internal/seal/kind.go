@@ -6,6 +6,8 @@ const (
 	KindChannel = 1 // sealed by a Channel
 	KindLone    = 2 // a Hello or a Welcome, sealed by SealLone
 	KindGone    = 3 // the same for a Gone, with its sender's address as the context
+	// Package direct has 4 and 5.
+
 	// KindProbe tests the network and touches no stream, so it is never sealed.
 	// A request's body is at least ProbeSize bytes, of which the first is 0.
 	// The answer goes to its source port with its Epoch and DSCP, and holds 1,
