@@ -59,7 +59,7 @@ type Config struct {
 	Drain       time.Duration   `yaml:"drain"` // the longest that Shutdown waits
 
 	// Standalone says that the agent has the process to itself. It then keeps a processor while
-	// there is traffic, chooses where its loop runs, and raises the process's priority.
+	// there is traffic, and raises the process's priority.
 	Standalone bool `yaml:"-"`
 	// Logger takes the place of one that writes to standard error at LogLevel.
 	Logger *slog.Logger `yaml:"-"`

@@ -14,7 +14,7 @@ import (
 	"github.com/phost-transport/phost/hostagent/internal/local"
 	"github.com/phost-transport/phost/hostagent/internal/monitor"
 	"github.com/phost-transport/phost/hostagent/internal/relay"
-	"github.com/phost-transport/phost/hostagent/internal/sched"
+	"github.com/phost-transport/phost/hostagent/internal/spin"
 	"github.com/phost-transport/phost/internal/engine"
 	"github.com/phost-transport/phost/internal/linux/busypoll"
 	"github.com/phost-transport/phost/internal/linux/udp"
@@ -53,8 +53,7 @@ type loop struct {
 	polledAt int64 // when the network was last looked at while busy polling
 	deadline int64 // of the next turn
 	timerAt  int64
-	daemon   daemonPolling
-	follower sched.Follower // belongs to the loop's goroutine
+	spinner  spin.Spinner // belongs to the loop's goroutine
 	caller   callerPolling
 	stopped  bool
 }
@@ -70,8 +69,6 @@ func (l *loop) Unlock() { l.mu.Unlock() }
 
 // run is the loop's goroutine.
 func (l *loop) run() {
-	l.follower.Thread = new(sched.OSThread)
-	defer l.follower.Release()
 	defer l.relay.Close()
 	for events := l.poller.Wait(); ; {
 		l.relay.Serve(events)
@@ -80,21 +77,17 @@ func (l *loop) run() {
 			l.Unlock()
 			return
 		}
-		l.follower.Wake(l.clock.Now)
 		l.notice(events)
 		l.expireCallerPolling()
 		more := l.turn() && !l.caller.active
 		more = l.serveRelay() || more
-		if l.standalone && l.follower.Due(l.clock.Now) {
-			l.follower.Review(l.clock.Now, l.programs.BusiestCPU())
-		}
-		if !more && l.standalone && l.busyPoll > 0 && l.daemon.spinner.Worthwhile() {
+		if !more && l.standalone && l.busyPoll > 0 && l.spinner.Worthwhile() {
 			if events, more = l.poll(); more {
 				l.Unlock()
 				continue
 			}
 		}
-		idle, standalone := !more && l.sleepOwnGoroutine(), l.standalone
+		idle, standalone := !more && l.sleep(), l.standalone
 		l.Unlock()
 		if idle {
 			events = l.poller.Wait()
@@ -171,18 +164,6 @@ func (l *loop) sleep() bool {
 	case l.deadline < l.timerAt: // an early timer is left alone: most are never needed
 		l.setTimer(l.deadline)
 	}
-	return true
-}
-
-// sleepOwnGoroutine is sleep for the loop's goroutine, which the follower may have pinned.
-func (l *loop) sleepOwnGoroutine() bool {
-	if at, set := l.follower.Deadline(); set && at < l.timerAt {
-		l.setTimer(min(at, l.deadline))
-	}
-	if !l.sleep() {
-		return false
-	}
-	l.follower.Sleep(l.clock.Now)
 	return true
 }
 

@@ -75,14 +75,13 @@ func TestEveryWaiterHearsOfADeadlineACloseAndTheAgentsEnd(t *testing.T) {
 	}
 }
 
-func TestUnreadNoticesAndFalseProcessorsHarmNobody(t *testing.T) {
+func TestUnreadNoticesHarmNobody(t *testing.T) {
 	a, b := pair(t, Config{})
 	l := b.listen(80)
 	r := newRogue(t, a)
 	r.say(shm.Op{Kind: shm.OpDial, ID: 1, Addr: b.ip().As16(), Port: 80})
 	far := accept(t, l)
 	for i := range int64(600) { // more than fill its socket
-		r.SetCPU(rand.Int())
 		r.Sleep()
 		r.say(shm.Op{Kind: shm.OpWait, ID: 1, N: i}, shm.Op{Kind: shm.OpKeep, ID: 1, Flag: uint8(i)})
 		_, err := far.Write([]byte{1})

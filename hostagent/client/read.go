@@ -12,9 +12,6 @@ import (
 // space. Until then it finds out when it next wakes for its own reasons.
 const tellBytes = shm.StreamBuffer / 8
 
-// A caller spins answerSpins times as long for an answer that passes an agent four times, and directSpins times on a direct path.
-const answerSpins, directSpins = 3, 0.5
-
 // endOfStream is io.EOF from the stream itself.
 type endOfStream struct{ error }
 
@@ -76,13 +73,7 @@ func (c *stream) awaitData(afterWrites bool) {
 
 // askForData spins briefly, and if nothing comes, has the agent wake the reader when something does.
 func (c *stream) askForData(afterWrites bool) {
-	times := 1.0
-	if c.path.connected() {
-		times = directSpins
-	} else if c.dialled() && c.written > c.answered {
-		times = answerSpins
-	}
-	if !c.s.spin(times, false, c, c.readReady) {
+	if !c.s.spin(false, c, c.readReady) {
 		c.expectData(afterWrites)
 	}
 }
@@ -156,7 +147,6 @@ func (c *stream) consume(n int) {
 		c.consumeDirect()
 		return
 	}
-	s.copied(n)
 	c.inbound.Drop(c.read)
 	s.push(shm.Op{Kind: shm.OpRead, ID: c.id, N: c.read})
 	unread := c.inbound.End() - c.read

@@ -108,7 +108,6 @@ func (c *stream) adopt(p []byte, run *shm.Run) (n int) {
 	}
 	if n > 0 {
 		s.push(shm.Op{Kind: shm.OpWrite, ID: c.id, At: at, N: int64(n)})
-		s.copied(n)
 		c.written += int64(n)
 		c.recharge()
 	}

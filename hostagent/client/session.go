@@ -36,7 +36,6 @@ type session struct {
 	idleArmed  bool
 	trimmer    *time.Timer // nil while there is nothing to trim
 	direct     sessionPaths
-	copiesLeft int // until the agent is told the processor
 	spinner    spin.Spinner
 	spinning   bool
 	owesNotify bool  // the agent must be notified at the next chance

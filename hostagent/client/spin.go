@@ -1,22 +1,20 @@
 package client
 
 import (
-	"time"
-
 	"github.com/phost-transport/phost/hostagent/internal/shm"
 )
 
-// spin waits for done without sleeping, for some multiple of the agent's limit, and reports whether it came.
+// spin waits for done without sleeping, within the agent's limit, and reports whether it came.
 // One goroutine at a time may; with an embedded agent it runs the agent's loop. It also reads the direct path
 // of reader, unless that is nil. If urgent, it first notifies for what was pushed. The session is unlocked meanwhile, but not for done.
-func (s *session) spin(times float64, urgent bool, reader *stream, done func() bool) (came bool) {
+func (s *session) spin(urgent bool, reader *stream, done func() bool) (came bool) {
 	if s.err != nil || s.spinning || s.end.SpinLimit() == 0 || !s.spinner.Worthwhile() {
 		return false
 	}
-	limit := time.Duration(times * float64(s.end.SpinLimit()))
+	limit := s.end.SpinLimit()
 	var p *path
 	if reader != nil && reader.path.connected() {
-		p = reader.path
+		p, limit = reader.path, limit/2 // the limit allows for two agents
 	}
 	s.spinning = true
 	s.end.Wake()

@@ -161,7 +161,6 @@ func (c *stream) copyIn(p []byte, how shm.Op) (n int, err error) {
 		how.Kind, how.ID, how.At, how.N = shm.OpWrite, c.id, places[i], int64(len(piece))
 		s.push(how)
 	}
-	s.copied(n)
 	c.written += int64(n)
 	return n, nil
 }
@@ -174,7 +173,7 @@ func (c *stream) await(ctx context.Context, target int64) {
 
 // awaitNews sleeps, with the session unlocked, until writers are woken.
 func (c *stream) awaitNews(ctx context.Context) {
-	if news := c.news; c.s.spin(1, true, nil, func() bool { return c.news != news }) {
+	if news := c.news; c.s.spin(true, nil, func() bool { return c.news != news }) {
 		return
 	}
 	c.s.wait(ctx, &c.progress, c.writeDeadline, true)

@@ -58,7 +58,6 @@ type Programs struct {
 	active    []*session // their rings are read on every turn, so they need not notify
 	listeners map[uint16]*listener
 	wakeups   wakeups
-	cpus      majority // of the requests
 
 	owners                 map[Credentials]*owner
 	peers                  map[netip.Addr]*peerAccount
@@ -142,11 +141,6 @@ func (p *Programs) Waiting() bool {
 // Unread reports whether a client has yet to look at something that it was told.
 func (p *Programs) Unread() bool {
 	return slices.ContainsFunc(p.active, func(s *session) bool { return !s.gone && s.end.Unread() })
-}
-
-// Polled reports whether a client is busy polling for news.
-func (p *Programs) Polled() bool {
-	return slices.ContainsFunc(p.active, func(s *session) bool { return !s.gone && s.socket >= 0 && s.end.Awake() })
 }
 
 // Sleep has clients notify from now on. It fails if one has just asked for something.

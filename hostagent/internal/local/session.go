@@ -119,9 +119,6 @@ func (s *session) readRing() (more bool) {
 		return false
 	}
 	if n > 0 {
-		if s.socket >= 0 {
-			s.p.cpus.vote(s.end.CPU())
-		}
 		s.owed = s.end.Drained() || s.owed
 	}
 	return n == opsPerTurn

@@ -1,8 +1,11 @@
+// Package sched raises the scheduling priority of an agent that has its process to itself.
 package sched
 
 import (
 	"context"
+	"os"
 	"runtime"
+	"strconv"
 	"sync"
 	"time"
 
@@ -123,4 +126,20 @@ func setAll(nice int) (set bool) {
 		}
 	}
 	return set
+}
+
+// threads lists the process's threads, oldest first.
+func threads() (ids []int) {
+	dir, err := os.Open("/proc/self/task")
+	if err != nil {
+		return nil
+	}
+	defer dir.Close()
+	names, _ := dir.Readdirnames(0) // what it could read is still of use
+	for _, name := range names {
+		if id, err := strconv.Atoi(name); err == nil {
+			ids = append(ids, id)
+		}
+	}
+	return ids
 }

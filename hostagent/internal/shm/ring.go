@@ -75,7 +75,7 @@ const ringSlots = 4096
 // ring carries Ops one way. Each word has a cache line to itself.
 type ring struct {
 	tail     atomic.Uint32
-	cpu      atomic.Uint32 // from the client: its processor, plus one
+	_        [4]byte       // clients of revision 2 write here
 	urgent   atomic.Uint32 // the tail, when Ops were last published as urgent
 	_        [52]byte
 	head     atomic.Uint32
@@ -173,9 +173,6 @@ func (e *End) Waiting() bool { return e.in.tail.Load() != e.head }
 // Unread reports whether the other side has yet to take an Op that was pushed.
 func (e *End) Unread() bool { return e.out.head.Load() != e.tail }
 
-// Awake reports whether the other side has promised to look again without being notified.
-func (e *End) Awake() bool { return e.out.awake.Load() != 0 }
-
 // SetSpinLimit sets the other side's SpinLimit.
 func (e *End) SetSpinLimit(d time.Duration) { e.out.spin.Store(uint32(d)) }
 
@@ -207,9 +204,3 @@ func (e *End) Bytes(op *Op) []byte {
 	}
 	return e.theirs[op.At:][:op.N]
 }
-
-// SetCPU says on which processor this side last handled payload.
-func (e *End) SetCPU(cpu int) { e.out.cpu.Store(uint32(cpu + 1)) }
-
-// CPU returns what the other side has said of that, or -1.
-func (e *End) CPU() int { return int(e.in.cpu.Load()) - 1 }
