@@ -100,6 +100,7 @@ func (s *Stream) WriteDirect(at int64, n int, level uint8, read int64) {
 // Reading made as much room as it acknowledges.
 func (s *Stream) AckDirect(at, read int64) {
 	src := &s.out
+	src.skipDirect(read)
 	read = min(read, src.next)
 	if src.ended() || read <= src.acked {
 		return
@@ -109,6 +110,15 @@ func (s *Stream) AckDirect(at, read int64) {
 	src.settleFree()
 	src.acknowledge(at, read)
 	s.touch()
+}
+
+// skipDirect takes the far end's word that it has the bytes before end. The program may have sent some
+// that the engine took for ordinary ones, as when a path closes. They must not wait for tokens: none would come.
+func (src *source) skipDirect(end int64) {
+	if src.direct != nil && !src.ended() && src.next < end && end <= src.written {
+		src.next = end
+		src.touch()
+	}
 }
 
 // awaitsDirectAck reports whether only bytes that the program sent are unconfirmed.

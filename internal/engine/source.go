@@ -165,6 +165,7 @@ func (src *source) rank(now int64) {
 
 func (src *source) receiveToken(now int64, p *wire.Packet) {
 	all := p.Flags&wire.FlagFin != 0
+	src.skipDirect(p.Ack)
 	if p.Ack > src.next && src.direct != nil {
 		return // it overtook the program's word that it had sent those bytes
 	}

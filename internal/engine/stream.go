@@ -214,6 +214,7 @@ func (s *Stream) receiveReset(now int64, p *wire.Packet) {
 		s.finish(now)
 		return
 	}
+	s.out.skipDirect(p.Offset)
 	if s.out.err == 0 && p.Offset <= s.out.next {
 		s.answered = true
 		s.out.acknowledge(now, p.Offset)
