@@ -127,8 +127,10 @@ func (src *source) awaitsDirectAck() bool {
 }
 
 // armDirectRetry gives the far agent its interval to acknowledge in.
-func (src *source) armDirectRetry() {
-	src.retryAt = NextInterval(src.sentAt + direct.Interval + src.retryWait())
+// That may have passed before this engine heard of the bytes.
+func (src *source) armDirectRetry(now int64) {
+	wait := src.retryWait()
+	src.retryAt = max(NextInterval(src.sentAt+direct.Interval+wait), now+wait)
 	src.e.wake(&src.timer, src.retryAt)
 }
 

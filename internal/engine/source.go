@@ -108,7 +108,7 @@ func (src *source) prepare(now int64) bool {
 	src.rtsDue = src.dropSurplus() && src.e.p.Notify || src.rtsDue
 	src.rank(now)
 	if src.retryAt == Never && src.awaitsDirectAck() {
-		src.armDirectRetry()
+		src.armDirectRetry(now)
 	} else if src.retryAt == Never && src.unconfirmed() {
 		src.armRetry(now)
 	}
