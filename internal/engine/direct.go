@@ -91,8 +91,20 @@ func (s *Stream) WriteDirect(at int64, n int, level uint8, read int64) {
 	src.fresh, src.replied = false, false
 	src.sentAt, src.level, src.backoff = at, level, 0
 	src.rank(at)
-	if dst := &s.in; read == dst.received && dst.received == dst.high && !dst.probed && !dst.complete() && s.peer.offered == s.peer.freeOffer() {
-		dst.acked, dst.ackAt = read, Never
+	s.in.ackedDirect(read)
+}
+
+// ackedDirect drops the ACK that is due, if the program's own has said all that it would.
+func (dst *destination) ackedDirect(read int64) {
+	if read != dst.received || dst.received != dst.high || dst.probed || dst.complete() || dst.peer.offered != dst.peer.freeOffer() {
+		return
+	}
+	if dst.edge != 0 {
+		dst.edge += read - dst.acked // as AckDirect does at the source
+	}
+	dst.acked = read
+	if dst.edge == 0 || dst.edge-read > int64(dst.room()/2) {
+		dst.ackAt = Never
 	}
 }
 
