@@ -175,6 +175,9 @@ func (s *Stream) ReadDirect(now, at, end int64, level uint8) {
 	size := dst.countArrival(level, int(n))
 	e.Stats.DirectReceived += uint64(n)
 	dst.peer.destinations.downlink.arrive(at, pacing.Time(dst.peer.link.Rate, size), int(n), dst.peer, dst.peer.link.packetTime())
+	if dst.seq == 0 { // the source's agent has described no flow yet
+		dst.flow.Class = s.Class
+	}
 	dst.chargeFree(at, int(n), size)
 	dst.rank(now)
 
