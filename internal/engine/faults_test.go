@@ -23,6 +23,7 @@ func TestFaults(t *testing.T) {
 			runRouteFaults(t, seed)
 		})
 	}
+	t.Run("direct", testDirectFaults)
 }
 
 // With this seed, a flow whose first bytes were all lost is granted and stopped faster than it retries.

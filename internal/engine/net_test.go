@@ -72,6 +72,8 @@ type host struct {
 	accept  func(*end)
 	flows   []int64 // completion times
 
+	rings rings // of its programs that use the direct path
+
 	reluctant bool // it puts streams off
 	postpones bool // its timers, as an agent does
 
@@ -91,6 +93,7 @@ type end struct {
 	host            *host
 	far             *end
 	written, read   int64
+	readDirect      int64 // the end of what its program has read, which the engine may not know yet
 	stored          ranges
 	fin             bool
 	stalled, closed bool
@@ -265,6 +268,7 @@ func (h *host) pump() int64 {
 	if h.paused {
 		return Never
 	}
+	h.rings.readDue()
 	for out := (Out{}); ; {
 		if h.e.Poll(h.net.now, &out) {
 			h.transmit(out)
@@ -358,6 +362,7 @@ func (h *host) deliver(a arrival) {
 	if h.unstamped {
 		a.at = h.net.now
 	}
+	h.rings.beforePacket()
 	h.arrival = a.datagram
 	h.e.Receive(h.net.now, &In{Packet: a.Packet, Epoch: a.Epoch, From: a.from.addr, To: h.addr, Marked: a.marked, Waited: h.net.now - a.at})
 }
@@ -444,7 +449,7 @@ func (c *end) update() {
 	if c.Complete() && (!c.far.fin || c.far.written != c.Received()) {
 		n.fatalf("clean end after %d bytes of %d", c.Received(), c.far.written)
 	}
-	if c.Acked() > 0 && c.Acked() > c.far.Received() || c.Delivered() && !c.far.Complete() {
+	if c.Acked() > 0 && c.Acked() > max(c.far.Received(), c.far.readDirect) || c.Delivered() && !c.far.Complete() {
 		n.fatalf("false success: %d bytes acknowledged, %d held", c.Acked(), c.far.Received())
 	}
 	if c.Delivered() && c.completedAt == 0 {
