@@ -107,6 +107,7 @@ func addSimAgentFlags(f *pflag.FlagSet, a *sim.Agents) {
 		a.BusyPoll = &poll
 		return err
 	})
+	f.BoolVar(&a.DisableDirect, "disable-direct", false, "send every flow of --host agent through the agents, as the agent's disable_direct does")
 	f.StringVar(&a.Policy, "policy", "srpt", "who goes first: "+policy.Names())
 	f.StringToStringVar(&a.Weights, "weights", nil, "tenants' `weights` under --policy fair, as in a=3,b=1")
 	f.IntVar(&a.Queues, "queues", dscp.Levels, "priority queues that agents use, 2 to 8")

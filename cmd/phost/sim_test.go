@@ -81,3 +81,15 @@ func TestLongSimulationsShowProgressAndStopPromptly(t *testing.T) {
 		t.Errorf("it ended with %q", rest)
 	}
 }
+
+func TestDisableDirectIsObeyedAndRecorded(t *testing.T) {
+	common := []string{"--host", "agent", "--workload", "1KB", "--flows", "5", "--load", "0.1"}
+	_, on := simulate(t, "", common...)
+	_, off := simulate(t, "", append(common, "--disable-direct")...)
+	if r := on[0]; r.Counters["direct_flows"] != 5 || r.Settings["disable_direct"] != "" {
+		t.Errorf("by default: %v, %v", r.Counters, r.Settings)
+	}
+	if r := off[0]; r.Counters["direct_flows"] != 0 || r.Settings["disable_direct"] != "true" {
+		t.Errorf("with the flag: %v, %v", r.Counters, r.Settings)
+	}
+}

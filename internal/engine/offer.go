@@ -1,6 +1,8 @@
 package engine
 
 import (
+	"net/netip"
+
 	"github.com/phost-transport/phost/internal/direct"
 	"github.com/phost-transport/phost/wire"
 )
@@ -61,4 +63,32 @@ func (s *Stream) receiveOffer(p *wire.Packet) {
 	}
 	d.theirs, d.news = direct.Offer{Secret: p.Secret, Seq: p.Seq, Port: p.Port, Reason: direct.Reason(p.Code).Known()}, true
 	s.notify()
+}
+
+// AssociatedOffer is the Seq of the offers that AssociateStream takes to have been traded.
+const AssociatedOffer = 1
+
+// AssociateStream is Associate for a stream: it opens one at both ends without sending a packet, as if
+// its programs had traded offers earlier. It returns nil if the acceptor has lost the association, or refuses.
+func AssociateStream(now int64, dialer *Engine, from netip.Addr, acceptor *Engine, to netip.Addr, port uint16, class Class) (near, far *Stream) {
+	Associate(now, dialer, from, acceptor, to)
+	peer := acceptor.Peer(dialer.dial(now, to).remote)
+	if peer == nil {
+		return nil, nil
+	}
+	near = dialer.Dial(now, to, port, class, false)
+	near.peer.name(near)
+	far = peer.open(now, &wire.Packet{Stream: near.id, Port: port, Tenant: class.Tenant, Priority: class.Priority})
+	if far == nil {
+		near.finish(now)
+		return nil, nil
+	}
+	near.answered, near.opened = true, now
+	offer := direct.Offer{Seq: AssociatedOffer, Port: port}
+	for _, s := range [...]*Stream{near, far} {
+		s.direct = &directPath{ours: offer, theirs: offer}
+		s.in.edge = int64(s.in.room())
+	}
+	near.out.edge, far.out.edge = far.in.edge, near.in.edge
+	return near, far
 }

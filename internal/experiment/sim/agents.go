@@ -41,13 +41,20 @@ type Agents struct {
 	// Jitter gives the longer runs, batches and timers that a daemon with
 	// this much lateness derives. Simulated hosts are still never late.
 	Jitter time.Duration
+	// DisableDirect is the agent's setting disable_direct.
+	DisableDirect bool
 }
+
+// direct reports whether programs have the direct path. The paper's protocol has none.
+func (a Agents) direct() bool { return a.Host == agentHost && a.Profile != "paper" && !a.DisableDirect }
 
 // Wakeups returns when the hosts run, or nil if they are ideal.
 func (a Agents) Wakeups() (*Wakeups, error) {
 	switch ideal := a.Host == "" || a.Host == idealHost; {
 	case ideal && (a.Lateness != "" || a.BusyPoll != nil):
 		return nil, errors.New("an ideal host is never late: a lateness or a time to poll needs the host agent")
+	case ideal && a.DisableDirect:
+		return nil, errors.New("an ideal host has no direct path to disable: that needs the host agent")
 	case ideal:
 		return nil, nil
 	case a.Host != agentHost:

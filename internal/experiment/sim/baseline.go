@@ -123,6 +123,9 @@ func markingThreshold(t fabric.Topology) units.Size {
 }
 
 func describeBaseline(x Experiment, settings map[string]string) {
+	if x.PFabric != nil || x.TCP != nil {
+		delete(settings, "disable_direct")
+	}
 	if c := x.PFabric; c != nil {
 		settings["initial_window"], settings["timeout"] = fmt.Sprint(c.InitialWindow), time.Duration(c.Timeout).String()
 	}

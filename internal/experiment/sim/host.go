@@ -19,7 +19,9 @@ type host struct {
 	id int32
 	// The fabric cannot cancel a wake-up, so these are the two earliest that are pending.
 	wakeAt, laterAt int64
-	loop            *loop // nil for an ideal host, which is never late
+	loop            *loop    // nil for an ideal host, which is never late
+	program         *program // nil without the direct path
+	ring            ring
 }
 
 // parcel is the contents of a packet in the fabric.
@@ -27,6 +29,7 @@ type parcel struct {
 	packet wire.Packet
 	epoch  uint64
 	src    int32
+	direct *datagram // in place of the rest, if it is for a program
 }
 
 func address(host int32) netip.Addr {
@@ -60,6 +63,7 @@ func (h *host) handle(now int64, w *work) {
 		h.loop.waiting = append(h.loop.waiting, *w)
 		return
 	}
+	h.readRing(now)
 	h.do(now, w)
 	h.pump(now)
 }
@@ -85,12 +89,14 @@ func (h *host) wake(now int64) {
 	}
 	switch l := h.loop; {
 	case l != nil && l.runAt == now:
+		h.readRing(now)
 		for i := range l.waiting {
 			h.do(now, &l.waiting[i])
 		}
 		l.runAt, l.waiting = 0, l.waiting[:0]
 		h.pump(now)
 	case due && !h.asleep(now):
+		h.readRing(now)
 		h.pump(now)
 	}
 }
@@ -110,12 +116,18 @@ func (h *host) pump(now int64) {
 			user.counted = s.Received()
 		case outbound:
 			h.w.checkEnded(now, int(user), s)
+		case *end:
+			user.report(now)
 		}
 	}
-	at := h.Deadline(now)
 	if l := h.loop; l != nil {
 		l.turnAt = now
 	}
+	h.wakeBy(min(h.Deadline(now), h.serveRing(now)))
+}
+
+// wakeBy has the host take a turn at a time, or as soon after as it wakes.
+func (h *host) wakeBy(at int64) {
 	if at < h.wakeAt {
 		h.wakeAt, h.laterAt = at, h.wakeAt
 		h.w.net.Wake(h.id, at)
@@ -153,16 +165,20 @@ func (h *host) transmit(out *engine.Out) {
 }
 
 func (h *host) send(out *engine.Out, bytes int) {
-	w := h.w
-	n := w.net.Send(fabric.Packet{Src: h.id, Dst: hostAt(out.To), Bytes: uint16(bytes), Path: uint16(out.Path), Level: out.Level})
+	p := h.w.post(fabric.Packet{Src: h.id, Dst: hostAt(out.To), Bytes: uint16(bytes), Path: uint16(out.Path), Level: out.Level})
+	*p = parcel{packet: out.Packet, epoch: out.Epoch, src: h.id}
+}
+
+// post puts a packet in the fabric, and returns the place for its contents.
+func (w *world) post(p fabric.Packet) *parcel {
+	n := w.net.Send(p)
 	for int(n) >= len(w.parcels) {
 		w.parcels = append(w.parcels, parcel{})
 	}
-	p := &w.parcels[n]
-	p.packet, p.epoch, p.src = out.Packet, out.Epoch, h.id
+	return &w.parcels[n]
 }
 
-// A stream's User is an outbound, which is its flow's index, or an *inbound.
+// A stream's User is an outbound, which is its flow's index, an *inbound, or the *end of a kept stream.
 type (
 	outbound int
 	inbound  struct{ counted int64 }
@@ -180,5 +196,5 @@ func (*host) Room(*engine.Stream) int { return receiveBuffer }
 // Store implements engine.App.
 func (*host) Store(*engine.Stream, int64, int64) bool { return true }
 
-// Completed implements engine.App. Each stream is one flow, so its end says the same.
+// Completed implements engine.App. A stream carries one flow at a time, so its ACKs say the same.
 func (*host) Completed(*engine.Stream, int64, int64) {}

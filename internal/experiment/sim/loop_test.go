@@ -32,6 +32,7 @@ func TestBadHostsAreRefused(t *testing.T) {
 	for want, a := range map[string]Agents{
 		"not a host":     {Host: "real"},
 		"never late":     {Lateness: "lab"},
+		"no direct path": {DisableDirect: true},
 		"its own jitter": {Host: agentHost, Jitter: time.Millisecond},
 		"not a lateness": {Host: agentHost, Lateness: "20us"},
 		"not a time":     {Host: agentHost, Lateness: "20,300,3000"},
@@ -44,12 +45,13 @@ func TestBadHostsAreRefused(t *testing.T) {
 	}
 }
 
-// A lone packet wakes its source, its destination, and its source again for the ACK.
+// Through the agents, a lone packet wakes its source, its destination, and its source again for the ACK.
 func TestAgentWakesLateOnlyAfterSleeping(t *testing.T) {
 	took := func(lateness string, poll time.Duration) time.Duration {
 		p := smallPlan()
 		p.Layout.Delay = 5 * time.Microsecond
 		p.Agents.Host, p.Agents.Lateness, p.Agents.BusyPoll = agentHost, lateness, &poll
+		p.Agents.DisableDirect = true
 		return simulate(t, p, workload.Flow{Dst: 1, Bytes: 100}).Flows[0].FCT
 	}
 	const late, always = 100 * time.Microsecond, "100us,100us,100us"

@@ -112,6 +112,7 @@ func (p *Plan) setProfile(x *Experiment, profile string) (err error) {
 		return errors.New("the controller knows only leaf-spine fabrics, and this is a fat tree")
 	case x.Wakeups != nil:
 		x.Topology.HostBuffer = udp.WantedBuffer // the send buffer bounds what waits in the host
+		x.Direct = agents.direct()
 	}
 	return nil
 }
@@ -125,6 +126,7 @@ func (p *Plan) describe(x Experiment, profile string, traffic map[string]string)
 		"policy": a.Policy, "queues": strconv.Itoa(a.Queues), "thresholds": strings.Join(a.Thresholds, ","),
 		"paths": strconv.Itoa(x.Params.Paths), "blind": strconv.FormatBool(a.Blind), "jitter": a.Jitter.String(),
 		"unknown_sizes": strconv.FormatBool(p.UnknownSizes), "controller": strconv.FormatBool(p.Controller),
+		"disable_direct": strconv.FormatBool(a.DisableDirect),
 	})
 	for tenant, weight := range a.Weights {
 		settings["weight_"+tenant] = weight

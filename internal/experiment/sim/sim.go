@@ -25,6 +25,10 @@ const (
 	FinalBacklog = "backlog_final_bytes"
 	// LateOffer is the payload that arrived between those two times.
 	LateOffer = "offered_second_half_bytes"
+	// DirectBytes is the payload that programs sent themselves, and DirectFlows the flows that went so.
+	DirectBytes, DirectFlows = "direct_bytes", "direct_flows"
+	// DirectLosses is how many direct paths closed because agents had to send bytes again.
+	DirectLosses = "direct_fallbacks_loss"
 )
 
 // Experiment is everything that fixes a simulation's result.
@@ -36,6 +40,8 @@ type Experiment struct {
 	Flows    []workload.Flow // in order of Start
 	// UnknownSizes keeps the flows' sizes from the engines.
 	UnknownSizes bool
+	// Direct lets programs send short flows straight to each other. It needs Wakeups.
+	Direct bool
 	// Controller has the engines ask a controller for grants.
 	Controller bool
 	// PFabric or TCP, if set, runs that baseline in place of the engines.
@@ -69,6 +75,8 @@ type world struct {
 	arrived, ended int
 	meter          meter
 	dataPackets    int64
+
+	directPaths, directFlows, directLosses int64
 }
 
 // unfinished is the error of a flow until it ends.
@@ -133,6 +141,9 @@ func newWorld(x Experiment) (*world, error) {
 		if x.Wakeups != nil {
 			h.loop = &loop{Wakeups: *x.Wakeups, random: random, turnAt: -int64(time.Second)}
 		}
+		if x.Direct {
+			h.program = newProgram(h)
+		}
 	}
 	if x.Controller {
 		w.arbiter = newArbiter(w, random.Uint64)
@@ -162,6 +173,8 @@ func (w *world) advance(events int) bool {
 		switch now := w.net.Now(); {
 		case w.baseline != nil && e.Host >= 0:
 			w.stepBaseline(now, e)
+		case e.Packet != 0 && w.parcels[e.Packet].direct != nil:
+			w.parcels[e.Packet].direct.arrive(now)
 		case e.Packet != 0 && w.parcels[e.Packet].packet.Type == 0:
 			w.arbiter.deliver(now, e)
 		case e.Packet != 0:
@@ -202,7 +215,20 @@ func (w *world) start(now int64, i int) {
 		w.baseline.Start(int32(i), f.Flow)
 		return
 	}
-	w.hosts[f.Src].handle(now, &work{flow: i})
+	h := &w.hosts[f.Src]
+	if h.program != nil && h.program.sendDirect(now, i) {
+		w.directFlows++
+		return
+	}
+	h.handle(now, &work{flow: i})
+}
+
+func classOf(f *result.Flow) engine.Class {
+	class := engine.Class{Tenant: wire.TenantID(f.Tenant), Priority: uint8(f.Priority)}
+	if f.Deadline > 0 {
+		class.Deadline = int64(f.Start + f.Deadline)
+	}
+	return class
 }
 
 // dial sends a flow on a stream of its own, between agents that have met before.
@@ -210,10 +236,7 @@ func (w *world) dial(now int64, i int) {
 	f := &w.flows[i]
 	src, dst := &w.hosts[f.Src], &w.hosts[f.Dst]
 	engine.Associate(now, src.Engine, address(src.id), dst.Engine, address(dst.id))
-	class := engine.Class{Tenant: wire.TenantID(f.Tenant), Priority: uint8(f.Priority)}
-	if f.Deadline > 0 {
-		class.Deadline = int64(f.Start + f.Deadline)
-	}
+	class := classOf(f)
 	s := src.Dial(now, address(dst.id), 1, class, true)
 	s.User = outbound(i)
 	if !w.UnknownSizes {
@@ -261,6 +284,9 @@ func (w *world) result() *result.Run {
 			f.FCT = time.Duration(w.net.Now()) - f.Start
 		}
 	}
+	for i := range w.hosts {
+		w.hosts[i].readRing(w.net.Now()) // so that the agents count the last direct bytes
+	}
 	r := &result.Run{Fabric: "simulation", LinkRate: w.Topology.HostRate, Flows: w.flows, Counters: w.counters()}
 	w.meter.report(r)
 	return r
@@ -297,8 +323,18 @@ func (w *world) counters() map[string]int64 {
 		c["downgrades"] += int64(stats.Downgrades)
 		c["path_strikes"] += int64(stats.PathPenalties)
 	}
+	if w.Direct {
+		w.countDirect(c)
+	}
 	if w.arbiter != nil {
 		w.arbiter.count(c)
 	}
 	return c
+}
+
+func (w *world) countDirect(c map[string]int64) {
+	c[DirectFlows], c[DirectLosses] = w.directFlows, w.directLosses
+	for i := range w.hosts {
+		c[DirectBytes] += int64(w.hosts[i].Stats.DirectSent)
+	}
 }
