@@ -4,7 +4,7 @@
 #   scripts/measure/simulate.sh [EXPERIMENT...]
 #
 # The pHost paper's, which run by default: loads bimodal permutation incast buffers
-# Others: hosts core seeds deadlines thresholds balance backlog pias baselines
+# Others: hosts direct core seeds deadlines thresholds balance backlog pias baselines
 #
 # Each table is printed, and kept in $OUT (default sim-results) with its page,
 # its plots and the result files, from which phost report can draw them again.
@@ -103,6 +103,26 @@ experiment_hosts() {
 	on_both_hosts deep 2000 "${far[@]}" --link-rate 40gbit --buffer 16MB
 }
 
+# shortest NAME CSV prints the mean and the p99 of the flows of up to 15 KB.
+shortest() {
+	awk -F, 'NR == 1 { for (i = 1; i <= NF; i++) at[$i] = i; next } $at["bytes"] <= 15000 { print $at["fct_us"] }' "$2" | sort -g |
+		awk -v name="$1" '{ us[NR] = $1; sum += $1 }
+			END { if (NR) printf "%-16s %d flows of up to 15 KB: mean %.2f us, p99 %.2f us\n", name, NR, sum / NR, us[int((99 * NR + 99) / 100)] }'
+}
+
+# The fabric is the one of dcPIM's simulations at 100 Gbit/s.
+experiment_direct() {
+	local common=("${flows_of[imc10]}" --workload imc10 --load 0.6 --link-rate 100gbit --uplink-rate 400gbit
+		--delay 650ns --uplink-delay 650ns --store-and-forward --buffer 500KB)
+	sim "${common[@]}" --flows-out "$work/ideal.csv" --name ideal
+	sim "${common[@]}" --flows-out "$work/agent.csv" --name agent --host agent
+	sim "${common[@]}" --flows-out "$work/no-direct-path.csv" --name no-direct-path --host agent --disable-direct
+	table direct
+	for name in ideal agent no-direct-path; do
+		shortest $name "$work/$name.csv"
+	done | tee -a "$out/direct.txt"
+}
+
 experiment_core() {
 	for host in ideal agent; do
 		sim 1500 --hosts 32 --leaves 2 --oversubscription 16 --workload websearch --load 0.8 --host $host --name $host
@@ -172,7 +192,7 @@ experiment_pias() {
 experiment_baselines() {
 	local -A flows=([imc10]=30000 [websearch]=10000 [datamining]=5000)
 	for workload in "${workloads[@]}"; do
-		sim "${flows[$workload]}" --topology pias --host agent --profile default,dctcp,pias,pfabric --workload "$workload" \
+		sim "${flows[$workload]}" --topology pias --host agent --disable-direct --profile default,dctcp,pias,pfabric --workload "$workload" \
 			--load 0.5,0.6,0.7,0.8 --seed "${SEED:-1}-$((${SEED:-1} + 2))"
 	done
 	table baselines --sweep load --panels workload
