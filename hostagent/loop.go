@@ -133,7 +133,7 @@ func (l *loop) notice(events []unix.EpollEvent) {
 
 // turn does a bounded amount of all that is due, and reports whether more is.
 func (l *loop) turn() (more bool) {
-	l.programs.ReadPeriodic()
+	l.programs.ReadDirectRings()
 	// What has arrived goes before timers, so that a pause here is not taken for a loss.
 	if l.readable || l.deadline <= l.clock.Now {
 		l.readable = l.datapath.Receive()

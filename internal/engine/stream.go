@@ -215,9 +215,9 @@ func (s *Stream) receiveReset(now int64, p *wire.Packet) {
 		return
 	}
 	s.out.skipDirect(p.Offset)
-	if s.out.err == 0 && p.Offset <= s.out.next {
+	if s.out.err == 0 && (p.Offset <= s.out.next || s.direct != nil) { // it may overtake the word of a direct write
 		s.answered = true
-		s.out.acknowledge(now, p.Offset)
+		s.out.acknowledge(now, min(p.Offset, s.out.next))
 		s.out.err, s.out.peerRead = wire.CodeClosed, p.Offset
 		s.notify()
 		s.touch()

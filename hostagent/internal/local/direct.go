@@ -15,9 +15,9 @@ import (
 // periodicFor is how long that goes on after the last such note. A client that comes later notifies, once it has sent.
 const periodicFor = int64(100 * time.Millisecond)
 
-// ReadPeriodic reads the rings whose clients do not notify. It comes before packets, which may speak of what those did.
-func (p *Programs) ReadPeriodic() {
-	for _, s := range p.periodic {
+// ReadDirectRings reads the rings of the clients that have direct paths. It comes before packets, which may speak of what those did.
+func (p *Programs) ReadDirectRings() {
+	for _, s := range p.withPaths {
 		if !s.gone && s.end.Waiting() {
 			s.activate()
 			s.readRing()
@@ -25,25 +25,37 @@ func (p *Programs) ReadPeriodic() {
 	}
 }
 
+func (s *session) listWithPaths() {
+	if !s.listed {
+		s.listed = true
+		s.p.withPaths = append(s.p.withPaths, s)
+	}
+}
+
 // usedDirect notes that the client has used a direct path.
 func (s *session) usedDirect() {
-	if s.periodicUntil == 0 {
-		s.p.periodic = append(s.p.periodic, s)
-	}
+	s.listWithPaths()
 	s.periodicUntil = s.p.clock.Now + periodicFor
 }
 
-// servePeriodic tells those clients how the link and their terms stand, and returns when their rings must next be read.
-func (p *Programs) servePeriodic() (deadline int64) {
-	if len(p.periodic) == 0 {
-		return engine.Never
+// serveDirect tells those clients how the link and their terms stand, and returns when their rings must next be read.
+func (p *Programs) serveDirect() (deadline int64) {
+	deadline = engine.Never
+	if len(p.withPaths) == 0 {
+		return deadline
 	}
 	now := p.clock.Now
 	opensAt, intervalEnded := p.engine.DirectOpensAt(now), now >= p.intervalEnd
 	p.intervalEnd = engine.NextInterval(now)
-	p.periodic = slices.DeleteFunc(p.periodic, func(s *session) bool {
+	p.withPaths = slices.DeleteFunc(p.withPaths, func(s *session) bool {
 		if s.gone {
 			return true
+		}
+		if now < s.periodicUntil {
+			deadline = p.intervalEnd
+		} else if s.periodicUntil != 0 {
+			s.periodicUntil = 0
+			s.activate() // so that Sleep withdraws the promise
 		}
 		s.end.SetLinkOpensAt(opensAt)
 		if intervalEnded {
@@ -51,14 +63,10 @@ func (p *Programs) servePeriodic() (deadline int64) {
 				st.tellTerms()
 			}
 		}
-		if now < s.periodicUntil {
-			return false
-		}
-		s.periodicUntil = 0
-		s.activate() // so that Sleep withdraws the promise
-		return true
+		s.listed = len(s.paths) > 0 || s.periodicUntil != 0
+		return !s.listed
 	})
-	return p.intervalEnd
+	return deadline
 }
 
 // sleep has the client notify from now on. It fails if that has just asked for something.

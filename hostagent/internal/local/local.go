@@ -65,7 +65,7 @@ type Programs struct {
 	total                  account
 	connections, lingering int // of all owners
 
-	periodic    []*session // their rings are read at least once in each direct.Interval
+	withPaths   []*session // which have direct paths, or lately had
 	intervalEnd int64
 	direct      DirectCounters
 
@@ -123,7 +123,7 @@ func (p *Programs) Report() (deadline int64) {
 			st.report()
 		}
 	}
-	deadline = min(p.wakeups.expire(p.clock.Now), p.servePeriodic())
+	deadline = min(p.wakeups.expire(p.clock.Now), p.serveDirect())
 	for _, s := range p.active {
 		s.publish()
 	}

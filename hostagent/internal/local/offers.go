@@ -71,6 +71,7 @@ func (st *stream) offer(o *direct.Offer) {
 	s := st.session
 	s.paths = append(s.paths, st)
 	st.path.index = len(s.paths)
+	s.listWithPaths()
 	s.p.direct.Open++
 	s.p.direct.Opened++
 	st.Offer(*o)

@@ -45,7 +45,8 @@ type session struct {
 	revision       int       // the client's
 	paths          []*stream // whose direct paths are open
 	awaitingDirect int       // of those, how many the engine waits to hear of
-	periodicUntil  int64     // 0 unless it is in Programs.periodic
+	periodicUntil  int64     // until when its ring is read in each direct.Interval, or 0
+	listed         bool      // in Programs.withPaths
 	mayOweWakeUp   bool      // a reader has news that was pushed since the ring was last read
 
 	relayed bool // its client stands in for a program that shares no memory
