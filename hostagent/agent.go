@@ -36,6 +36,7 @@ type Agent struct {
 	log       *ratelog.Logger
 	logLevel  slog.LevelVar
 	namespace netif.Namespace
+	place     uint64
 
 	ctx       context.Context // ends when the agent closes
 	cancel    context.CancelFunc

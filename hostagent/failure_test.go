@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/phost-transport/phost/hostagent/client"
+	"github.com/phost-transport/phost/internal/experiment/lab"
 	"github.com/phost-transport/phost/internal/linux/udp"
 	"github.com/phost-transport/phost/internal/test/testkit"
 	"github.com/phost-transport/phost/wire"
@@ -229,4 +230,32 @@ type zeros struct{}
 func (zeros) Read(p []byte) (int, error) {
 	clear(p)
 	return len(p), nil
+}
+
+func TestRequestIsNotDeliveredAgainWhenItsAddressMovesToAStandby(t *testing.T) {
+	const service = "198.18.9.9"
+	l := testkit.NewLab(t, lab.Options{Hosts: 3, Unshaped: true})
+	a, first, standby := start(t, l.Hosts[0], Config{}), start(t, l.Hosts[1], Config{}), start(t, l.Hosts[2], Config{})
+	leaf, err := l.Node("leaf1")
+	testkit.Check(t, err)
+	moveTo := func(i int) {
+		shell(t, l.Hosts[i].Node, "ip addr add "+service+"/32 dev lo")
+		shell(t, leaf, "ip route replace "+service+" via "+l.Hosts[i].Addr.String())
+	}
+	moveTo(1)
+	served := first.listen(80)
+	standby.listen(80)
+	testkit.Check(t, a.send(service+":80", []byte("hello")))
+	accept(t, served)
+
+	first.intercept(dropAll)
+	sent := make(chan error, 1)
+	go func() { sent <- a.send(service+":80", []byte("request")) }()
+	accept(t, served)
+	moveTo(2)
+	wantError(t, <-sent, wire.CodePeerRestarted)
+	if n := standby.counted().StreamsAccepted; n > 0 {
+		t.Errorf("the standby accepted %d streams", n)
+	}
+	testkit.Check(t, a.send(service+":80", []byte("next")))
 }

@@ -36,6 +36,7 @@ func Start(c Config) (*Agent, error) {
 		return nil, err
 	}
 	a := &Agent{set: set, link: device.Unknown, namespace: netif.Current()}
+	a.place = placeOf(a.namespace, set)
 	a.logLevel.Set(set.Level)
 	if c.Logger == nil {
 		c.Logger = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: &a.logLevel}))

@@ -11,6 +11,7 @@ const (
 	StateSize  = 41
 	echoSize   = 9
 	reportSize = 12
+	placeSize  = 8
 
 	// maxOffset keeps sums of offsets and lengths from overflowing.
 	maxOffset = 1 << 60
@@ -33,11 +34,18 @@ func (p *Packet) EncodedSize() int {
 	if p.Type == Data && p.Flags&FlagState != 0 {
 		return DataSize + StateSize
 	}
+	size := fixedSizes[p.Type]
 	if p.reports() {
-		return fixedSizes[p.Type] + reportSize
+		size += reportSize
 	}
-	return fixedSizes[p.Type]
+	if p.Place != 0 && p.takesPlace() {
+		size += placeSize
+	}
+	return size
 }
+
+// takesPlace reports whether the packet has all that comes before a Place.
+func (p *Packet) takesPlace() bool { return p.Type == Gone || p.Type == Welcome && p.reports() }
 
 func (t Type) takesReport() bool { return t == Token || t == Ping || t == Hello || t == Welcome }
 
@@ -75,6 +83,9 @@ func (p *Packet) Append(b []byte) []byte {
 	}
 	if r := p.Report; p.reports() {
 		b = be.AppendUint32(be.AppendUint32(be.AppendUint32(b, r.Rate), r.Lateness), r.Free)
+	}
+	if p.Place != 0 && p.takesPlace() {
+		b = be.AppendUint64(b, p.Place)
 	}
 	return b
 }
@@ -131,6 +142,9 @@ func (p *Packet) Parse(b []byte) (payload, rest []byte, err error) {
 	p.parseFields(b[prefixSize:fixed])
 	if r := b[fixed:size]; len(r) >= reportSize && kind.takesReport() {
 		p.Report = Report{be.Uint32(r), be.Uint32(r[4:]), be.Uint32(r[8:])}
+	}
+	if p.takesPlace() && size >= p.EncodedSize()+placeSize {
+		p.Place = be.Uint64(b[p.EncodedSize():])
 	}
 	if uint64(p.Offset|p.Credit|p.Size|p.Deadline|p.Ack|p.Memory) >= maxOffset || p.Length < 0 || p.Priority > 7 {
 		return nil, nil, ErrMalformed

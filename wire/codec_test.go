@@ -25,6 +25,8 @@ var packets = []struct {
 	{Packet{Type: Ping, Sample: Sample{1, 2}, Report: Report{Rate: 3, Lateness: 4, Free: 5}}, "28000019 0102 000000 00000000 00000003 00000004 00000005"},
 	{Packet{Type: Hello, Epoch: 1, MSS: 1440, Report: Report{Rate: 3}}, "30000022 0000000000000001 00000000 00000000 05a0 00000003 00000000 00000000"},
 	{Packet{Type: Gone, Epoch: 1, Memory: 2}, "40000014 0000000000000001 0000000000000002"},
+	{Packet{Type: Gone, Epoch: 1, Memory: 2, Place: 3}, "4000001c 0000000000000001 0000000000000002 0000000000000003"},
+	{Packet{Type: Welcome, Epoch: 1, Report: Report{Rate: 3}, Place: 4}, "3800002a 0000000000000001 00000000 00000000 0000 00000003 00000000 00000000 0000000000000004"},
 	{Packet{Type: Offer, Stream: 1, Seq: 2, Port: 40000, Secret: [32]byte(unhex(secret))}, "48000033 0000000000000001 00000002 9c40 00" + secret},
 	{Packet{Type: Offer, Stream: 1, Seq: 2, Code: 6}, "48000033 0000000000000001 00000002 0000 06" + strings.Repeat("00", 32)},
 }

@@ -85,6 +85,9 @@ type Packet struct {
 	Window uint32 // credit that one flow may hold
 	Free   uint32 // free tokens of a short flow, in bytes
 	Memory int64  // Gone: the sender has forgotten nothing in this many nanoseconds
+	// Place, in a Welcome or a Gone, stands for where the sender listens. Agents with
+	// the same one cannot run at once. It ends the packet, and the zero value is not sent.
+	Place uint64
 
 	// Secret is what the sender of an Offer will protect its direct datagrams with. That packet's
 	// Seq numbers the attempt, and its Port is a UDP port, or 0 with a reason in Code.

@@ -77,6 +77,7 @@ number("report.lateness", 4, "Sender's lateness (ns)")
 number("report.free", 4, "Free tokens on offer (bytes)")
 number("gone.epoch", 8, "Unknown epoch")
 number("memory", 8, "Memory (ns)")
+number("place", 8, "Sender's place")
 number("offer.seq", 4, "Attempt")
 number("offer.port", 2, "UDP port (0 closes the path)")
 number("offer.reason", 1, "Reason for closing", reasons)
@@ -188,6 +189,10 @@ local function dissect_packet(parent, tvb, at, stop)
 	end
 	if reports[kind] and rest + size_of(REPORT) <= stop then
 		add_fields(tree, tvb, rest, stop, REPORT)
+		rest = rest + size_of(REPORT)
+	end
+	if (kind == WELCOME or kind == GONE) and rest + size_of("place") <= stop then
+		add_fields(tree, tvb, rest, stop, "place")
 	elseif kind == DATA then
 		tree:add(fields.length, tvb(at + 2, 2), stop - rest):set_generated()
 		add_bytes(tree, fields.payload, tvb, rest, stop)

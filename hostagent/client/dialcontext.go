@@ -10,6 +10,8 @@ import (
 	"slices"
 	"strconv"
 	"time"
+
+	"github.com/phost-transport/phost/wire"
 )
 
 // minAttempt is the least time that DialContext gives one of a name's several addresses.
@@ -48,6 +50,9 @@ func (c *Client) attempt(ctx context.Context, address string, remaining int) (*C
 		defer cancel()
 	}
 	conn, err := c.Dial(ctx, address, WaitForListener())
+	if errors.Is(err, wire.CodePeerRestarted) { // another agent has the address, and no byte has gone to either
+		conn, err = c.Dial(ctx, address, WaitForListener())
+	}
 	if errors.Is(err, errCannotWait) { // with an old agent, a refusal comes from the first call instead
 		return c.Dial(ctx, address)
 	}

@@ -122,7 +122,7 @@ func (f *faults) startFault() {
 		h.e.Configure(f.now, h.params)
 	case 3:
 		if f.violent {
-			h.restart()
+			pick(f, h.restart, h.failOver)()
 		}
 	}
 }

@@ -41,7 +41,7 @@ func (p *Peer) introduction(kind wire.Type) wire.Packet {
 	own := &p.e.p
 	fixed := own.tune(own.Link, own.unmeasured())
 	return wire.Packet{
-		Type: kind, Epoch: p.epoch, MSS: uint16(own.MSS), Window: uint32(fixed.Window), Free: uint32(fixed.FreeBytes), Report: p.report(),
+		Type: kind, Epoch: p.epoch, MSS: uint16(own.MSS), Window: uint32(fixed.Window), Free: uint32(fixed.FreeBytes), Report: p.report(), Place: own.Place,
 	}
 }
 
@@ -126,7 +126,7 @@ func (p *Peer) receiveWelcome(now int64, pkt *wire.Packet) {
 	if p.remote != 0 || !p.e.validIntroduction(pkt) || p.e.byRemote[remote{p.addr, pkt.Epoch}] != nil {
 		return
 	}
-	p.hellosDue = 0
+	p.hellosDue, p.place = 0, pkt.Place
 	p.learn(now, pkt)
 	for _, s := range p.oldestFirst() {
 		s.touch()
@@ -177,21 +177,23 @@ func (e *Engine) UnknownEpoch(now int64, from, to netip.Addr, epoch uint64) {
 		return
 	}
 	// A peer is forgotten only after PeerTimeout of silence.
-	gone := wire.Packet{Type: wire.Gone, Epoch: epoch, Memory: min(now-e.started, e.p.PeerTimeout)}
+	gone := wire.Packet{Type: wire.Gone, Epoch: epoch, Memory: min(now-e.started, e.p.PeerTimeout), Place: e.p.Place}
 	e.replies.push(Out{Packet: gone, From: to, To: from, Path: uint8(e.random() % uint64(e.p.Paths))})
 }
 
-// receiveGone ends an association that the peer has lost. A stream that is younger
-// than the peer's memory cannot have reached it before, so it starts again in a
-// new association. Any other might be delivered twice, and fails.
+// receiveGone ends an association that is unknown at the peer's address. A stream starts again in a new one
+// only if the agent that had the association cannot have taken it: none of it has left, or that agent had
+// stopped, or forgotten, before it did. Only an agent in the same place can vouch for that, within its memory.
+// A standby, or one of several hosts with one address, knows nothing of the other.
 func (e *Engine) receiveGone(now int64, in *In) {
 	p := e.byRemote[remote{in.From, in.Packet.Epoch}]
 	if p == nil {
 		return
 	}
 	p.unlist()
+	successor := p.place != 0 && p.place == in.Packet.Place
 	for _, s := range p.oldestFirst() {
-		unseen := !s.answered && (s.id == 0 || now-s.opened < in.Packet.Memory)
+		unseen := !s.answered && (s.id == 0 || successor && now-s.opened < in.Packet.Memory)
 		if !unseen || s.aborting() || s.moves == maxMoves {
 			s.fail(now, wire.CodePeerRestarted)
 			s.finish(now)

@@ -106,6 +106,7 @@ func newNet(t testing.TB, seed uint64, params ...Params) *testNet {
 	n := &testNet{t: t, rng: rand.New(rand.NewPCG(seed, 0)), now: 1}
 	for i, p := range params {
 		h := &host{net: n, addr: netip.AddrFrom4([4]byte{198, 18, 0, byte(i + 1)}), params: p, buffer: 1 << 20}
+		h.params.Place = uint64(i + 1)
 		h.restart()
 		n.hosts = append(n.hosts, h)
 	}
@@ -242,6 +243,13 @@ func (h *host) restart() {
 	}
 	h.e = New(h.net.now, h.params, h, h.net.rng.Uint64)
 	h.e.UseController(h.net.now, h.net.arbiter != nil)
+}
+
+// failOver moves the host's address to a standby, whose agent has been running from the start.
+func (h *host) failOver() {
+	h.params.Place += 1 << 32
+	h.restart()
+	h.e.started = 0
 }
 
 func (h *host) resume() {

@@ -98,6 +98,9 @@ type Params struct {
 	Paths    int  // source ports to spray over, 1 to MaxPaths
 	Adaptive bool // leave paths that are slow or dead
 
+	// Place stands for where this engine listens. No two with the same one may run at once. 0 is like no other.
+	Place uint64
+
 	HelloTimeout int64 // for a first answer from a peer
 	PeerTimeout  int64 // silence after which a peer is dead
 }

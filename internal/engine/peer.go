@@ -31,6 +31,7 @@ type Peer struct {
 	e             *Engine
 	addr, local   netip.Addr
 	epoch, remote uint64 // remote is 0 until the Welcome
+	place         uint64 // as its Welcome gave it
 	dialer        bool
 	proven        bool // it has shown that it receives at addr
 	gone          bool

@@ -135,6 +135,29 @@ func TestFlowWhoseACKWasLostIsNotDeliveredAgainAfterARestart(t *testing.T) {
 	}
 }
 
+func TestStreamIsNotDeliveredAgainToAnotherAgentAtItsAddress(t *testing.T) {
+	for _, places := range [][2]uint64{{1, 2}, {1, 0}, {0, 2}, {0, 0}} { // an earlier agent tells none
+		p := Default(noisy)
+		n := newNet(t, 1, p, p)
+		near, far := n.hosts[0], n.hosts[1]
+		far.params.Place = places[0]
+		far.restart()
+		Associate(n.now, near.e, near.addr, far.e, far.addr)
+		n.run(1e9)
+		n.dropFirst(func(d *datagram) bool { return d.Packet.Type == wire.Token })
+		taken := near.send(far, 100)
+		n.run(100 * us)
+		far.params.Place = places[1]
+		far.restart()
+		far.e.started = 0
+		n.run(50 * ms)
+		later := near.send(far, 100)
+		if n.finish(1e9); taken.writeErr() != wire.CodePeerRestarted || !later.Delivered() {
+			t.Errorf("places %v: the first flow got %q, and the next %q", places, taken.writeErr(), later.writeErr())
+		}
+	}
+}
+
 func TestAMillionFinishedStreamsTakeLittleRoom(t *testing.T) {
 	var m history
 	for id := uint64(1); id <= 1e6; id++ {

@@ -1,6 +1,7 @@
 package netif
 
 import (
+	"os"
 	"runtime"
 
 	"github.com/vishvananda/netns"
@@ -44,4 +45,13 @@ func (n Namespace) Close() {
 	if n.handle.IsOpen() {
 		n.handle.Close()
 	}
+}
+
+// Identity tells the namespace from every other that exists, on any machine. It is empty if /proc does not tell.
+func (n Namespace) Identity() string {
+	boot, err := os.ReadFile("/proc/sys/kernel/random/boot_id")
+	if err != nil || !n.handle.IsOpen() {
+		return ""
+	}
+	return string(boot) + n.handle.UniqueId()
 }
