@@ -71,12 +71,13 @@ type Engine struct {
 	started int64
 	order   int64 // counts flows, to break ties in favour of the older
 
-	peers    map[uint64]*Peer // by our epoch
-	recent   [32]*Peer        // a cache of peers, by the epoch's low bits
-	byRemote map[remote]*Peer
-	dialed   map[netip.Addr]*Peer
-	accepted map[netip.Addr]int
-	unproven fifo[*Peer]
+	peers     map[uint64]*Peer // by our epoch
+	recent    [32]*Peer        // a cache of peers, by the epoch's low bits
+	byRemote  map[remote]*Peer
+	dialed    map[netip.Addr]*Peer
+	accepted  map[netip.Addr][]*Peer // the proven ones that dialled this host
+	acceptors int                    // all that did
+	unproven  fifo[*Peer]
 
 	sources      sources
 	destinations destinations
@@ -108,7 +109,7 @@ func New(now int64, p Params, app App, random func() uint64) *Engine {
 		destinations: destinations{downlink: newDownlink(now)},
 		loopback:     loopback{destinations: destinations{downlink: newDownlink(now)}},
 		peers:        map[uint64]*Peer{}, byRemote: map[remote]*Peer{},
-		dialed: map[netip.Addr]*Peer{}, accepted: map[netip.Addr]int{},
+		dialed: map[netip.Addr]*Peer{}, accepted: map[netip.Addr][]*Peer{},
 	}
 	e.Configure(now, p)
 	return e

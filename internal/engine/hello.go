@@ -2,6 +2,7 @@ package engine
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/phost-transport/phost/wire"
@@ -13,7 +14,7 @@ import (
 
 const (
 	maxUnproven     = 4096
-	maxPeers        = 1 << 15
+	maxPeers        = 1 << 15 // that have dialled this host; the limits on streams bound those that it dials
 	maxPeersPerAddr = 1024
 	maxHelloWait    = int64(100 * time.Millisecond)
 	maxMoves        = 3
@@ -100,16 +101,30 @@ func (e *Engine) admit(now int64, in *In) *Peer {
 			p.unlist()
 		}
 	}
-	if len(e.peers) >= maxPeers || e.accepted[in.From] >= maxPeersPerAddr {
+	if len(e.accepted[in.From]) >= maxPeersPerAddr {
+		e.forgetSilent(now, in.From)
+	}
+	if e.acceptors >= maxPeers || len(e.accepted[in.From]) >= maxPeersPerAddr {
 		e.Stats.NoPeer++
 		return nil
 	}
 	p := e.newPeer(now, in.From)
 	p.local = in.To
+	e.acceptors++
 	e.unproven.push(p)
 	e.recognizeLoopback(p, in)
 	p.learn(now, &in.Packet)
 	return p
+}
+
+// forgetSilent makes room at an address. Most of so many associations are of agents that have exited.
+// One that has not can move its next stream, since that is younger than the silence.
+func (e *Engine) forgetSilent(now int64, addr netip.Addr) {
+	for _, p := range slices.Clone(e.accepted[addr]) {
+		if p.count == 0 && now-p.heard >= e.p.PeerTimeout {
+			p.unlist()
+		}
+	}
 }
 
 func (p *Peer) learn(now int64, pkt *wire.Packet) {
@@ -165,7 +180,7 @@ func (p *Peer) prove() {
 	p.proven = true
 	p.e.Stats.Associations++
 	if !p.dialer {
-		p.e.accepted[p.addr]++
+		p.e.accepted[p.addr] = append(p.e.accepted[p.addr], p)
 	}
 }
 

@@ -204,7 +204,7 @@ func (n *testNet) finish(d int64) {
 	n.log = log
 	for _, h := range n.hosts {
 		e := h.e
-		if len(e.peers)+len(e.byRemote)+len(e.dialed)+len(e.accepted)+e.timers.Len() != 0 || e.Deadline(n.now) != Never {
+		if len(e.peers)+len(e.byRemote)+len(e.dialed)+len(e.accepted)+e.acceptors+e.timers.Len() != 0 || e.Deadline(n.now) != Never {
 			n.fatalf("%v keeps %d peers and %d timers", h.addr, len(e.peers), e.timers.Len())
 		}
 	}

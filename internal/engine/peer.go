@@ -348,9 +348,11 @@ func (p *Peer) unlist() {
 	delete(e.byRemote, remote{p.addr, p.remote})
 	if p.dialer {
 		p.Retire()
-	} else if p.proven {
-		if e.accepted[p.addr]--; e.accepted[p.addr] == 0 {
-			delete(e.accepted, p.addr)
-		}
+		return
+	}
+	e.acceptors--
+	e.accepted[p.addr] = slices.DeleteFunc(e.accepted[p.addr], func(other *Peer) bool { return other == p })
+	if len(e.accepted[p.addr]) == 0 {
+		delete(e.accepted, p.addr)
 	}
 }
