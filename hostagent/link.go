@@ -65,7 +65,7 @@ func (a *Agent) logLink() {
 	if link.RateSource == netif.Assumed {
 		a.log.Warn("the interface does not tell its speed: set --link-rate")
 	}
-	if link.ReceiveBuffer < a.loop.engine.Params().WantedBuffer() && !a.warnedOfBuffer {
+	if link.ReceiveBuffer < min(a.loop.engine.Params().WantedBuffer(), udp.WantedBuffer) && !a.warnedOfBuffer {
 		a.log.Warn("the socket buffers are small, so long flows have less in flight and may not fill the link, and a large incast may overflow them: "+
 			"raise the sysctls net.core.rmem_max and net.core.wmem_max, and restart the agent",
 			"receive_bytes", link.ReceiveBuffer, "send_bytes", link.SendBuffer, "wanted", udp.WantedBuffer)

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/phost-transport/phost/internal/experiment/lab"
+	"github.com/phost-transport/phost/internal/linux/udp"
 	"github.com/phost-transport/phost/internal/status"
 	"github.com/phost-transport/phost/internal/test/testkit"
 )
@@ -95,4 +96,12 @@ func TestOpenAgentOnAPublicAddressWarns(t *testing.T) {
 		c.Port = 7000 + i
 		start(t, l.Hosts[0], c.Config).wantLogged("public address", c.warnings)
 	}
+}
+
+func TestFullBuffersBringNoWarning(t *testing.T) {
+	a := loopback(t, Config{Profile: "paper"})[0]
+	if got := a.status(false).Link.ReceiveBuffer; got < udp.WantedBuffer {
+		testkit.Skip(t, "the kernel gives the agent a buffer of only %d bytes", got)
+	}
+	a.wantLogged("socket buffers are small", 0)
 }

@@ -155,7 +155,7 @@ func (p *Params) turnOver(from, to int64) bool {
 
 // level returns a flow's priority, and how many bytes it may send before it is demoted.
 func (p *Params) level(d *description) (uint8, int64) {
-	if rank := p.Policy.Rank(scheduler.Flow{Tenant: d.Tenant, Priority: d.Priority}); rank.Pinned {
+	if rank := p.Policy.Rank(p.schedule(d)); rank.Pinned {
 		return min(rank.Level, p.bottomLevel()), math.MaxInt64
 	}
 	if d.sized {

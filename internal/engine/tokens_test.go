@@ -300,3 +300,21 @@ func TestHurriedACKDoesNotWait(t *testing.T) {
 		}
 	}
 }
+
+// pinUrgent pins the flows that are small and have a deadline.
+type pinUrgent struct{}
+
+func (pinUrgent) Rank(f scheduler.Flow) scheduler.Rank {
+	return scheduler.Rank{Pinned: f.Size == 500 && f.Deadline != 0, Level: 5}
+}
+
+func TestPolicyThatPinsALevelSeesSizeAndDeadline(t *testing.T) {
+	p := Default(noisy)
+	p.Policy = pinUrgent{}
+	n, h := met(t, 2, p)
+	h[0].send(h[1], 500, Class{Deadline: n.now + ms})
+	n.finish(1e9)
+	if level := n.sent(h[0], wire.Data)[0].Level; level != 5 {
+		t.Errorf("the flow went at level %d", level)
+	}
+}
