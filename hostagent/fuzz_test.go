@@ -19,6 +19,7 @@ import (
 	"github.com/phost-transport/phost/hostagent/internal/local"
 	"github.com/phost-transport/phost/hostagent/internal/settings"
 	"github.com/phost-transport/phost/hostagent/internal/shm"
+	"github.com/phost-transport/phost/internal/direct"
 	"github.com/phost-transport/phost/internal/input/yamlfile"
 	"github.com/phost-transport/phost/internal/linux/udp"
 	"github.com/phost-transport/phost/internal/test/testkit"
@@ -94,6 +95,9 @@ func (r *rig) play(t *testing.T, set *settings.Settings, f func()) {
 	if held, load := l.programs.Load(), l.engine.Load(); held != (local.Load{}) || load.Streams != 0 || load.Credit != 0 || load.Queued {
 		t.Fatalf("the agent still holds %+v, and its engine %+v", held, load)
 	}
+	if open := l.programs.Direct().Open; open != 0 {
+		t.Fatalf("the agent still counts %d direct paths", open)
+	}
 }
 
 func (r *rig) say(ops ...shm.Op) {
@@ -146,7 +150,9 @@ func FuzzDatagrams(f *testing.F) {
 		datagram(dialled, wire.Packet{Type: wire.Data, Flags: wire.FlagFin, Stream: 1, Length: 9}),
 		datagram(dialled, wire.Packet{Type: wire.Ping, Sample: wire.Sample{Seq: 1}, Echo: wire.Echo{Sample: wire.Sample{Path: 1, Seq: 1}}}),
 		datagram(dialled, wire.Packet{Type: wire.Reset, Stream: 1, Code: wire.CodeClosed, Offset: 100}),
-		datagram(wire.Header{}, wire.Packet{Type: wire.Gone, Epoch: 7, Memory: 1e9}),
+		datagram(accepted, wire.Packet{Type: wire.Offer, Stream: 1, Seq: 1, Port: 9}, wire.Packet{Type: wire.Offer, Stream: 1, Seq: 1, Code: 200}),
+		datagram(dialled, wire.Packet{Type: wire.Offer, Stream: 1, Seq: 1, Port: 9}),
+		datagram(wire.Header{}, wire.Packet{Type: wire.Gone, Epoch: 7, Memory: 1e9, Place: 1}),
 		datagram(wire.Header{}, wire.Packet{Type: wire.Hello, Epoch: 9, MSS: 256}),
 	} {
 		step := append([]byte{5, byte(len(b))}, b...)
@@ -191,15 +197,25 @@ func FuzzRing(f *testing.F) {
 		})
 		f.Add(seed)
 	}
+	seed, _ = binary.Append(nil, binary.LittleEndian, []step{
+		{Kind: shm.OpDial, ID: 1}, {Kind: shm.OpWrite, ID: 1, N: 100, Millis: 5}, {Kind: shm.OpRead, ID: 2, N: 100},
+		{Kind: shm.OpOffer, ID: 1, At: 9}, {Kind: shm.OpOffer, ID: 2, At: 9}, {Kind: shm.OpWrite, ID: 1, N: 9000, Flag: 1},
+		{Kind: shm.OpRead, ID: 2, N: 5000, Flag: 1}, {Kind: shm.OpPeerRead, ID: 1, N: 5000, Millis: 30}, {Kind: shm.OpOffer, ID: 1}, {Kind: shm.OpEnd, ID: 1},
+	})
+	f.Add(seed)
 	r := newRig(f)
 	f.Fuzz(func(t *testing.T, script []byte) {
 		r.play(t, r.set, func() {
 			var s step
 			for in := bytes.NewReader(script[:min(len(script), 1000)]); binary.Read(in, binary.LittleEndian, &s) == nil; {
-				r.say(shm.Op{
+				op := shm.Op{
 					Kind: s.Kind, ID: uint64(s.ID), Flag: s.Flag & 1, Priority: s.Flag >> 4, Port: 80 + uint16(s.Flag>>1&1),
 					N: s.N, Deadline: s.Deadline, At: s.At, Addr: r.ip().As16(),
-				})
+				}
+				if op.Kind == shm.OpOffer {
+					*op.Offer() = direct.Offer{Seq: 1 + uint32(s.N), Port: uint16(s.At), Reason: direct.Reason(s.Flag)}
+				}
+				r.say(op)
 				r.wait(time.Duration(s.Millis) * time.Millisecond)
 			}
 		})

@@ -35,7 +35,7 @@ func (c *Client) Call(ctx context.Context, address string, request []byte, optio
 	if err != nil {
 		return nil, &net.OpError{Op: "dial", Net: network, Err: err}
 	}
-	conn, version := c.kept.take(way, len(request))
+	conn, version := c.kept().take(way, len(request))
 	for {
 		reused := conn != nil
 		if !reused {
@@ -48,7 +48,7 @@ func (c *Client) Call(ctx context.Context, address string, request []byte, optio
 		case err == nil:
 			return reply, nil
 		case version == keptStream && errors.Is(err, errCallVersion):
-			c.kept.refuse(way)
+			c.kept().refuse(way)
 		case !reused || !errors.Is(err, errNoMessage):
 			return nil, conn.stream.opError("call", callFailure(ctx, err))
 		}
@@ -64,7 +64,7 @@ func (c *Client) callOn(ctx context.Context, conn messageConn, way route, reques
 	case err != nil:
 		_ = conn.Abort()
 	case whole:
-		c.kept.put(way, conn.Conn, conn.version == keptStream && h.version == keptStream)
+		c.kept().put(way, conn.Conn, conn.version == keptStream && h.version == keptStream)
 	}
 	return reply, err
 }

@@ -28,13 +28,13 @@ type Client struct {
 	// else the user's own agent's, or else the system's.
 	Socket string
 
+	// The struct must stay comparable.
 	embedded   shm.Attacher
 	reach      reach
-	kept       keptStreams
 	mu         sync.Mutex
 	session    *session
-	connecting bool
-	connected  event // an attempt has ended
+	connecting *event // the end of the attempt that is under way, if one is
+	keeping    *keptStreams
 }
 
 func init() {
@@ -143,13 +143,13 @@ func (c *Client) acquire(ctx context.Context) (*session, error) {
 	for ctx.Err() == nil {
 		c.mu.Lock()
 		s := c.session
-		if s == nil && !c.connecting {
-			c.connecting = true
+		if s == nil && c.connecting == nil {
+			c.connecting = &event{}
 			c.mu.Unlock()
 			return c.reconnect(ctx)
 		}
 		if s == nil {
-			c.connected.wait(ctx, time.Time{}, &c.mu, c.mu.Unlock)
+			c.connecting.wait(ctx, time.Time{}, &c.mu, c.mu.Unlock)
 			c.mu.Unlock()
 			continue
 		}
@@ -172,8 +172,8 @@ func (c *Client) reconnect(ctx context.Context) (*session, error) {
 	s, err := c.connect(ctx)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.session, c.connecting = s, false
-	c.connected.wake()
+	c.connecting.wake()
+	c.session, c.connecting = s, nil
 	return s, err
 }
 

@@ -48,6 +48,15 @@ type keptStreams struct {
 	servers map[route]*server // nil while no timer runs
 }
 
+func (c *Client) kept() *keptStreams {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.keeping == nil {
+		c.keeping = &keptStreams{}
+	}
+	return c.keeping
+}
+
 // server is one that has lately been called.
 type server struct {
 	calls     int  // up to keepAfter

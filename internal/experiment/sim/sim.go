@@ -25,8 +25,10 @@ const (
 	FinalBacklog = "backlog_final_bytes"
 	// LateOffer is the payload that arrived between those two times.
 	LateOffer = "offered_second_half_bytes"
-	// DirectBytes is the payload that programs sent themselves, and DirectFlows the flows that went so.
-	DirectBytes, DirectFlows = "direct_bytes", "direct_flows"
+	// DirectBytes is the payload that programs sent themselves.
+	DirectBytes = "direct_bytes"
+	// DirectFlows is how many flows went so.
+	DirectFlows = "direct_flows"
 	// DirectLosses is how many direct paths closed because agents had to send bytes again.
 	DirectLosses = "direct_fallbacks_loss"
 )

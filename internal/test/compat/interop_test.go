@@ -3,6 +3,7 @@ package compat
 import (
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/phost-transport/phost/internal/test/testkit"
@@ -58,14 +59,16 @@ func TestClientsWorkWithOtherAgents(t *testing.T) {
 	})
 }
 
-// Programs and agents are upgraded apart, so two programs of different versions may meet through agents of either.
-func TestClientsWorkTogether(t *testing.T) {
+// Programs and agents are upgraded apart, so each of a stream's two programs and two agents may be of either version.
+func TestEveryMixOfProgramsAndAgentsWorks(t *testing.T) {
 	forEachRelease(t, func(t *testing.T, old, current *version) {
-		for _, agents := range []*version{old, current} {
-			bothWays(t, "%s calls %s, "+agents.name+" agents", func(t *testing.T, caller, server *version) {
-				near, far := startAgents(t, agents, agents)
+		for mix := 1; mix < 15; mix++ { // 0 and 15 have one version alone
+			pick := func(place int) *version { return [...]*version{old, current}[mix>>place&1] }
+			caller, nearAgent, farAgent, server := pick(0), pick(1), pick(2), pick(3)
+			t.Run(strings.Join([]string{caller.name, nearAgent.name, farAgent.name, server.name}, " "), func(t *testing.T) {
+				near, far := startAgents(t, nearAgent, farAgent)
 				converse(t, caller, server, near, far)
-			}, old, current)
+			})
 		}
 	})
 }
