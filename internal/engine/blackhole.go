@@ -9,18 +9,20 @@ const (
 	// suspicions is how many rounds of resending in vain, with no full packet
 	// known to have arrived, it takes to step down.
 	suspicions = 4
-	// fallbackLife is how long a step down lasts. The path may have been repaired.
-	fallbackLife = int64(time.Minute)
+	// A step down lasts minFallback at first, since heavy random loss looks the same, and passes.
+	// Each time that it is needed again it lasts twice as long, up to maxFallback: the path may yet be repaired.
+	minFallback, maxFallback = int64(time.Second), int64(time.Minute)
 )
 
 // blackHole finds paths that drop large packets or batches without a word,
 // while small ones get through. Its steps are: unbatched; small; both.
 type blackHole struct {
-	step    uint8
-	count   uint8
-	since   int64 // the latest suspicion
-	until   int64
-	pathMSS int // as the kernel reported it; 0 if it has not
+	step          uint8
+	count         uint8
+	since         int64 // the latest suspicion
+	until         int64 // 0 while there is no fallback
+	life, endedAt int64 // of the latest fallback
+	pathMSS       int   // as the kernel reported it; 0 if it has not
 }
 
 func (h *blackHole) mss(p *Params) int {
@@ -46,7 +48,15 @@ func (p *Peer) ShrinkMSS(now int64, mss int) {
 }
 
 func (p *Peer) fallBack(now int64, step uint8) {
-	p.hole.step, p.hole.count, p.hole.until = step, 0, now+fallbackLife
+	h := &p.hole
+	if h.until == 0 {
+		if now-h.endedAt > maxFallback {
+			h.life = 0
+		}
+		h.life = min(max(2*h.life, minFallback), maxFallback)
+	}
+	h.step, h.count = step, 0
+	h.until = now + h.life
 	p.e.Stats.Fallbacks++
 	p.resize(now)
 }
@@ -65,7 +75,7 @@ func (p *Peer) suspectBlackHole(now int64) {
 func (p *Peer) fullPacketArrived(now int64) {
 	p.hole.count = 0
 	if p.hole.until != 0 && now >= p.hole.until {
-		p.hole = blackHole{}
+		p.hole = blackHole{life: p.hole.life, endedAt: now}
 		p.resize(now)
 	}
 }
