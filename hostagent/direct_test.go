@@ -284,6 +284,26 @@ func serveCalls(h *host, handler func(context.Context, []byte) ([]byte, error)) 
 	return l, wait
 }
 
+// The calls go on, so the stream is never idle for long enough to be dropped.
+func TestStoppingAgentIsRidOfKeptStreams(t *testing.T) {
+	a, b := pair(t, Config{})
+	serveCalls(b, func(_ context.Context, request []byte) ([]byte, error) { return request, nil })
+	callUntil := func(what string, done func() bool) {
+		eventually(t, what, func() bool {
+			_, err := a.client.Call(t.Context(), b.address(81), nil)
+			testkit.Check(t, err)
+			time.Sleep(20 * time.Millisecond)
+			return done()
+		})
+	}
+	callUntil("a kept stream has a path", func() bool { return b.direct().Open > 0 })
+	b.loop.Lock()
+	b.loop.programs.Drain(false)
+	b.loop.Work()
+	b.loop.Unlock()
+	callUntil("no stream is left between calls", func() bool { return b.status(false).Load.Streams == 0 })
+}
+
 func TestCallsGoDirectlyOnKeptStreams(t *testing.T) {
 	a, b := pair(t, Config{})
 	cancelled := make(chan error, 1)

@@ -14,7 +14,6 @@ import (
 	"github.com/phost-transport/phost/hostagent/internal/local"
 	"github.com/phost-transport/phost/hostagent/internal/monitor"
 	"github.com/phost-transport/phost/hostagent/internal/relay"
-	"github.com/phost-transport/phost/hostagent/internal/spin"
 	"github.com/phost-transport/phost/internal/engine"
 	"github.com/phost-transport/phost/internal/linux/busypoll"
 	"github.com/phost-transport/phost/internal/linux/udp"
@@ -53,7 +52,7 @@ type loop struct {
 	polledAt int64 // when the network was last looked at while busy polling
 	deadline int64 // of the next turn
 	timerAt  int64
-	spinner  spin.Spinner // belongs to the loop's goroutine
+	daemon   daemonPolling
 	caller   callerPolling
 	stopped  bool
 }
@@ -81,7 +80,7 @@ func (l *loop) run() {
 		l.expireCallerPolling()
 		more := l.turn() && !l.caller.active
 		more = l.serveRelay() || more
-		if !more && l.standalone && l.busyPoll > 0 && l.spinner.Worthwhile() {
+		if !more && l.standalone && l.busyPoll > 0 && l.daemon.spinner.Worthwhile() {
 			if events, more = l.poll(); more {
 				l.Unlock()
 				continue

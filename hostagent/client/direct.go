@@ -28,10 +28,9 @@ func (a *arrivals) consumed(read, now int64) {
 
 // writeDirect writes p and sends it to the far program, if the terms allow. It returns 0 if not.
 // The session is unlocked meanwhile.
-func (c *stream) writeDirect(p []byte) (n int, err error) {
+func (c *stream) writeDirect(now int64, p []byte) (n int, err error) {
 	s := c.s
 	s.poll()
-	now := s.now()
 	rung, admitted := c.admit(now, len(p))
 	if !admitted {
 		return 0, nil

@@ -59,11 +59,11 @@ func (c *Client) kept() *keptStreams {
 
 // server is one that has lately been called.
 type server struct {
-	calls     int  // up to keepAfter
-	called    bool // since the last expiry
-	refusedAt time.Time
-	idle      []*Conn // the longest idle first
-	unused    int     // how many of those have lain there since the last expiry
+	calls       int       // up to keepAfter
+	called      bool      // since the last expiry
+	singleUntil time.Time // no stream is kept before this
+	idle        []*Conn   // the longest idle first
+	unused      int       // how many of those have lain there since the last expiry
 }
 
 // take returns an idle stream or nil, and the version of the format to call in.
@@ -75,12 +75,12 @@ func (k *keptStreams) take(way route, requestSize int) (conn *Conn, version byte
 		last := len(s.idle) - 1
 		conn, s.idle[last] = s.idle[last], nil
 		s.idle, s.unused = s.idle[:last], min(s.unused, last)
-		if conn.stream.worthKeeping() {
+		if s.keeps(conn, false) {
 			return conn, keptStream
 		}
 		finish(conn)
 	}
-	if s == nil || s.calls < keepAfter || requestSize > maxKeptRequest || time.Since(s.refusedAt) < refusalTime {
+	if s == nil || s.calls < keepAfter || requestSize > maxKeptRequest || time.Now().Before(s.singleUntil) {
 		return nil, singleCall
 	}
 	return nil, keptStream
@@ -91,7 +91,7 @@ func (k *keptStreams) put(way route, conn *Conn, mayKeep bool) {
 	k.mu.Lock()
 	s := k.server(way)
 	s.calls, s.called = min(s.calls+1, keepAfter), true
-	mayKeep = mayKeep && len(s.idle) < maxKept
+	mayKeep = mayKeep && len(s.idle) < maxKept && s.keeps(conn, true)
 	if mayKeep {
 		s.idle = append(s.idle, conn)
 	}
@@ -105,7 +105,7 @@ func (k *keptStreams) put(way route, conn *Conn, mayKeep bool) {
 func (k *keptStreams) refuse(way route) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	k.server(way).refusedAt = time.Now()
+	k.server(way).singleUntil = time.Now().Add(refusalTime)
 }
 
 func (k *keptStreams) server(way route) *server {
@@ -146,11 +146,19 @@ func finish(conn *Conn) {
 	_ = conn.stream.discard(shm.Op{Kind: shm.OpClose})
 }
 
-// worthKeeping reports whether the stream is sound and quiet, and has a direct path or may get one.
-// A stopping agent gives none, so its callers go back to single calls, which it can wait for.
-func (c *stream) worthKeeping() bool {
+// keeps reports whether a stream is sound and quiet, and has a direct path or may get one. If not, the server
+// gets single calls for a while. A stopping agent gives no path, so its callers go back to those, which it can wait for.
+func (s *server) keeps(conn *Conn, pooled bool) bool {
+	c := conn.stream
 	c.s.mu.Lock()
 	defer c.s.unlock(false)
 	c.s.poll()
-	return !c.readReady() && c.writeErr == nil && (c.path != nil || c.mayOffer())
+	c.pooled = pooled
+	if !c.readReady() && c.writeErr == nil && (c.path != nil || c.mayOffer()) {
+		return true
+	}
+	if next := time.Now().Add(keepTime); next.After(s.singleUntil) {
+		s.singleUntil = next
+	}
+	return false
 }

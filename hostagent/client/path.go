@@ -46,6 +46,7 @@ type path struct {
 type sessionPaths struct {
 	clockStart time.Time // of the agent's clock
 	link       direct.Link
+	crowd      direct.Crowd
 	streams    map[*stream]struct{}
 	reviewer   *time.Timer // nil while there are none
 }
@@ -57,7 +58,10 @@ func (p *path) connected() bool { return p != nil && p.decoder != nil }
 
 // countFlow counts bytes that went through the agents, and offers a path once the stream has earned one.
 func (c *stream) countFlow(bytes int64) {
-	if c.path == nil && c.dialled() && c.demand.Add(bytes) && c.mayOffer() && !c.local.Addr().IsUnspecified() {
+	if c.path != nil || !c.dialled() || !c.mayOffer() {
+		return
+	}
+	if c.demand.Add(c.s.now(), bytes) && !c.s.direct.crowd.Crowded() && !c.local.Addr().IsUnspecified() {
 		c.offers++
 		c.openPath(c.offers)
 	}
@@ -115,6 +119,10 @@ func (c *stream) offered(o *direct.Offer) {
 	case o.Port == 0:
 		c.receiveWaiting() // such as the last reply, which the far program sent just before it closed
 		c.dropPath(o.Reason)
+		if c.pooled && o.Reason == direct.Drain { // a stopping agent would wait for it
+			c.shut(shm.Op{Kind: shm.OpClose})
+			c.s.owesNotify = true
+		}
 	case p.connected():
 	case p.socket.Connect(netip.AddrPortFrom(c.remote.Addr(), o.Port)) != nil:
 		c.closePath(direct.Blocked)

@@ -13,6 +13,8 @@ import (
 	"strings"
 	"sync"
 	"time"
+
+	"github.com/phost-transport/phost/hostagent/internal/shm"
 )
 
 const (
@@ -95,10 +97,11 @@ func (s *service) serve(c messageConn) {
 	h, err := c.readHeader(requestMagic)
 	for s.accepts(c, h, err) {
 		c.version = h.version
-		if !s.answer(c, h) {
+		replied, inTime := s.answer(c, h)
+		if !replied {
 			return
 		}
-		if c.version == singleCall {
+		if c.version == singleCall || !inTime {
 			c.Close()
 			return
 		}
@@ -131,15 +134,20 @@ func (s *service) accepts(c messageConn, h header, err error) bool {
 	return false
 }
 
-// answer serves one call, and reports whether it has written a whole reply.
-func (s *service) answer(c messageConn, h header) (replied bool) {
-	ctx := s.ctx
-	if h.value > 0 && h.value <= math.MaxInt64/uint64(time.Microsecond) {
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, time.Duration(h.value)*time.Microsecond)
-		defer cancel()
-		defer context.AfterFunc(ctx, func() { _ = c.Abort() })()
+// answer serves one call. It reports whether it has written a whole reply, and whether before the call's deadline.
+func (s *service) answer(c messageConn, h header) (replied, inTime bool) {
+	if h.value == 0 || h.value > math.MaxInt64/uint64(time.Microsecond) {
+		return s.answerInTurn(s.ctx, c, h), true
 	}
+	ctx, cancel := context.WithTimeout(s.ctx, time.Duration(h.value)*time.Microsecond)
+	defer cancel()
+	before := c.stream.written // which only this goroutine changes
+	stop := context.AfterFunc(ctx, func() { c.stream.abortUnlessReplied(before) })
+	replied = s.answerInTurn(ctx, c, h)
+	return replied, stop()
+}
+
+func (s *service) answerInTurn(ctx context.Context, c messageConn, h header) (replied bool) {
 	select {
 	case s.slots <- struct{}{}:
 		defer func() { <-s.slots }()
@@ -148,6 +156,16 @@ func (s *service) answer(c messageConn, h header) (replied bool) {
 	}
 	request, err := c.readBody(int(h.size))
 	return err == nil && ctx.Err() == nil && s.handle(ctx, c, request)
+}
+
+// abortUnlessReplied spares a stream on which a whole reply has been written since an offset.
+// Its caller may have that already, and have sent the next request.
+func (c *stream) abortUnlessReplied(since int64) {
+	c.s.mu.Lock()
+	defer c.s.unlockAndNotify()
+	if !c.closed && (c.written == since || c.unfinished() != nil) {
+		c.shut(shm.Op{Kind: shm.OpAbort})
+	}
 }
 
 // deadlineSlack is how close to its deadline a caller may leave and be taken to have left because of it.

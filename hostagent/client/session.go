@@ -3,6 +3,7 @@ package client
 import (
 	"io"
 	"net/netip"
+	"runtime"
 	"sync"
 	"time"
 
@@ -50,7 +51,7 @@ func newSession() *session {
 
 func (s *session) start(memory *shm.Memory, notifier shm.Notifier) {
 	s.memory, s.end, s.notifier = memory, memory.ClientEnd(), notifier
-	s.direct.clockStart = s.end.ClockStart()
+	s.direct.clockStart, s.direct.crowd.Processors = s.end.ClockStart(), runtime.GOMAXPROCS(0)
 	s.idle, s.idleArmed = time.AfterFunc(linger, s.closeIfIdle), true
 }
 

@@ -4,6 +4,9 @@ import (
 	"github.com/phost-transport/phost/hostagent/internal/shm"
 )
 
+// answerSpins is how many times as long a caller spins for an answer that passes an agent four times.
+const answerSpins = 3
+
 // spin waits for done without sleeping, within the agent's limit, and reports whether it came.
 // One goroutine at a time may; with an embedded agent it runs the agent's loop. It also reads the direct path
 // of reader, unless that is nil. If urgent, it first notifies for what was pushed. The session is unlocked meanwhile, but not for done.
@@ -13,8 +16,12 @@ func (s *session) spin(urgent bool, reader *stream, done func() bool) (came bool
 	}
 	limit := s.end.SpinLimit()
 	var p *path
-	if reader != nil && reader.path.connected() {
+	switch {
+	case reader == nil:
+	case reader.path.connected():
 		p, limit = reader.path, limit/2 // the limit allows for two agents
+	case reader.dialled() && reader.written > reader.answered:
+		limit *= answerSpins
 	}
 	s.spinning = true
 	s.end.Wake()

@@ -23,9 +23,11 @@ type stream struct {
 	closed        bool
 	watcher       watcher
 
-	path   *path // nil unless a direct path is open, or opening
-	demand direct.Demand
-	offers uint32 // that this end has made, if it dialled
+	path    *path // nil unless a direct path is open, or opening
+	demand  direct.Demand
+	wroteAt int64  // on the agent's clock
+	pooled  bool   // Call keeps it, and no call is using it
+	offers  uint32 // that this end has made, if it dialled
 
 	closing, excess bool // how the session counts it once it is closed
 

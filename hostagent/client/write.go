@@ -47,8 +47,11 @@ func (c *stream) writeFrom(p []byte, run *shm.Run, last bool) (n int, err error)
 	defer c.writeMu.Unlock()
 	s := c.s
 	s.mu.Lock()
-	if c.path.connected() && run == nil && !last {
-		if n, err = c.writeDirect(p); n == len(p) && n > 0 || err != nil {
+	now := s.now()
+	s.direct.crowd.Add(now, c.wroteAt)
+	c.wroteAt = now
+	if c.path.connected() && run == nil && !last && !s.direct.crowd.Crowded() {
+		if n, err = c.writeDirect(now, p); n == len(p) && n > 0 || err != nil {
 			s.unlock(false)
 			return n, c.opError("write", err)
 		}

@@ -3,9 +3,9 @@ package direct
 import "time"
 
 const (
-	// openAfter is how many writes and arrivals a stream must have had for a path to pay.
-	// It comes at the third call, since opening one costs about as much as a call gains.
-	openAfter = 5
+	// A path pays once a stream has had openAfter writes and arrivals, which comes at its third call, and has lasted minAge.
+	// Opening and closing one costs some hundred microseconds, which a stream that ends sooner would notice.
+	openAfter, minAge = 5, int64(20 * time.Millisecond)
 	// maxUnused bounds how often that number is multiplied by four, for paths that opened in vain.
 	maxUnused = 6
 
@@ -17,18 +17,22 @@ const (
 
 // Demand counts a stream's short flows, in both directions, while it has no path.
 type Demand struct {
+	since  int64 // of the first that was counted
 	count  uint16
 	unused uint8 // paths in a row that carried nothing
 }
 
 // Add counts a flow, or a part of one, and reports whether the stream has earned a path. A long one starts the count again.
-func (d *Demand) Add(bytes int64) (earned bool) {
+func (d *Demand) Add(now, bytes int64) (earned bool) {
+	if d.count == 0 {
+		d.since = now
+	}
 	needed := uint16(openAfter) << (2 * d.unused)
 	d.count = min(d.count+1, needed)
 	if bytes > MaxBytes {
 		d.count = 0
 	}
-	return d.count == needed
+	return d.count == needed && now-d.since >= minAge
 }
 
 // Closed takes the end of a path, and whether it carried any bytes.

@@ -33,7 +33,7 @@ func TestWindowPutsDatagramsInOrder(t *testing.T) {
 var ladder = Ladder{{End: 20e3, Level: 1}, {End: 50e3, Level: 2}}
 
 func newSource(kbit uint32) *Source {
-	return &Source{Terms: Terms{Sized: ladder, Unsized: ladder, Little: 5000, IdleReset: 10e3, Rate: kbit, MSS: 1440}}
+	return &Source{Terms: Terms{Sized: ladder, Unsized: ladder, Little: 5000, IdleReset: 10e3, Rate: kbit, MSS: 1440, Batch: 14400}}
 }
 
 // levels returns the level of each write, or 0 for one that is not admitted.
@@ -97,7 +97,7 @@ func TestDirectBytesKeepToTheLink(t *testing.T) {
 
 func flowsUntilEarned(d *Demand) int {
 	n := 1
-	for ; !d.Add(100); n++ {
+	for ; !d.Add(int64(n)*minAge, 100); n++ {
 	}
 	return n
 }
@@ -112,9 +112,34 @@ func TestStreamEarnsAPath(t *testing.T) {
 	if want := []int{5, 20, 80, 5}; !slices.Equal(got, want) {
 		t.Errorf("paths opened after %v flows, want %v", got, want)
 	}
-	for range 100 {
-		if d.Add(100) || d.Add(MaxBytes+1) {
+	for i := range int64(100) {
+		if d.Add(i*minAge, 100) || d.Add(i*minAge, MaxBytes+1) {
 			t.Fatal("long flows earned a path")
+		}
+	}
+	for now := range int64(100) {
+		if d.Add(now, 100) {
+			t.Fatal("a stream that has only just opened earned a path")
+		}
+	}
+}
+
+func TestOnlyManyStreamsAtAHighRateAreACrowd(t *testing.T) {
+	for _, c := range []struct {
+		streams int64
+		gap     time.Duration
+		want    bool
+	}{{4, 10 * time.Microsecond, false}, {100, 100 * time.Microsecond, false}, {100, 20 * time.Microsecond, true}} {
+		crowd, now := Crowd{Processors: 2}, int64(0)
+		for range 2000 {
+			now += int64(c.gap)
+			crowd.Add(now, now-c.streams*int64(c.gap))
+		}
+		if crowd.Crowded() != c.want {
+			t.Errorf("%d streams, with a write every %v: crowded is %v", c.streams, c.gap, !c.want)
+		}
+		if crowd.Add(now+int64(time.Second), now); crowd.Crowded() {
+			t.Error("a crowd outlasts a pause")
 		}
 	}
 }

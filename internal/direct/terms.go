@@ -92,13 +92,13 @@ type Link struct {
 	freeAt  int64 // when the link will have carried this program's bytes
 }
 
-// take lets a program be ahead of the link by one flow's free tokens.
+// take lets a program be ahead of the link by two batches.
 func (l *Link) take(now int64, t *Terms, bytes int64) bool {
 	if t.Rate == 0 {
 		return true
 	}
 	rate := int64(t.Rate) * 1000
-	if now < l.OpensAt || l.freeAt-now > pacing.Time(rate, int(t.Sized[1].End)) {
+	if now < l.OpensAt || l.freeAt-now > pacing.Time(rate, 2*int(t.Batch)) {
 		return false
 	}
 	datagrams := (bytes + int64(t.MSS) - 1) / int64(t.MSS)

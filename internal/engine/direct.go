@@ -13,17 +13,25 @@ import (
 // direct.Interval later. It then does what it would have done at the time: it charges the link
 // and the tenant, acknowledges, and repairs. So the times here may lie in the past.
 
+// maxDirectDebt bounds how long the link is held for bytes that programs say they have sent. The engine cannot check that.
+const maxDirectDebt = 4 * direct.Interval
+
 // NextInterval returns the end of the direct.Interval that a time lies in.
 // All that is due for direct bytes falls on these times, so that one wake-up serves every stream.
 func NextInterval(at int64) int64 { return (at/direct.Interval + 1) * direct.Interval }
 
-// DirectOpensAt returns the time from which programs may send directly. They go ahead of the pacer by a batch and one
-// flow's free tokens. Only under SRPT do they also go ahead of every flow that waits, as they would in the engine.
+// DirectOpensAt returns the time from which programs may send directly. They go ahead of the pacer by two batches,
+// but ahead of no flow that the engine might have sent first. Under SRPT, those are the short and the starved ones.
 func (e *Engine) DirectOpensAt(now int64) int64 {
-	if _, bySize := e.p.Policy.(scheduler.SRPT); !bySize && queued(&e.sources, &e.destinations) {
+	yields := queued(&e.sources, &e.destinations)
+	if _, bySize := e.p.Policy.(scheduler.SRPT); bySize {
+		next, lifted := e.sources.queue.Next(now)
+		yields = next != nil && (lifted || next.Value.flowSize() <= e.p.Short)
+	}
+	if yields {
 		return now + direct.Interval
 	}
-	return e.sources.pacer.Ready() - e.p.Lead - pacing.Time(e.p.Rate, e.p.Batch+e.p.FreeBytes)
+	return e.sources.pacer.Ready() - e.p.Lead - pacing.Time(e.p.Rate, 2*e.p.Batch)
 }
 
 // DirectTerms returns what the program may send directly in the stream's own class. It leaves the rungs' TOS to the caller.
@@ -80,7 +88,9 @@ func (s *Stream) WriteDirect(at int64, n int, level uint8, read int64) {
 	}
 	d := src.describe()
 	all := s.peer.sources
-	all.charge(at, e.wireSize(s.peer, n), s.peer.link.Rate)
+	if all.pacer.Ready() < at+maxDirectDebt {
+		all.charge(at, e.wireSize(s.peer, n), s.peer.link.Rate)
+	}
 	all.queue.Set(at, &src.entry, e.p.scheduleAt(at, &d))
 	all.queue.Served(at, &src.entry, n, false)
 	e.Stats.SentBytes[level] += uint64(n)
@@ -111,6 +121,9 @@ func (dst *destination) ackedDirect(read int64) {
 // AckDirect takes the far program's word that it had read so many bytes at a time.
 // Reading made as much room as it acknowledges.
 func (s *Stream) AckDirect(at, read int64) {
+	if s.direct == nil || !s.answered { // an unanswered stream may yet start again from its first byte
+		return
+	}
 	src := &s.out
 	src.skipDirect(read)
 	read = min(read, src.next)

@@ -227,3 +227,37 @@ func TestDirectBytesAheadOfThePacerCloseTheLink(t *testing.T) {
 		t.Errorf("after 1 MB at 1 Gbit/s, the link opens in %d µs", wait/us)
 	}
 }
+
+func TestDirectBytesWaitForAShortFlowInTheEngine(t *testing.T) {
+	n, hosts := met(t, 2, Default(noisy))
+	near, _ := openPath(hosts[0], hosts[1], Class{})
+	near.agent.WriteDirect(n.now, 60e3, 1, 0)
+	short := hosts[0].send(hosts[1], 100)
+	n.run(us)
+	if short.Info().Sent > 0 || hosts[0].e.DirectOpensAt(n.now) < n.now+direct.Interval {
+		t.Errorf("beside a flow that has sent %d bytes, the link opens in %d µs", short.Info().Sent, (hosts[0].e.DirectOpensAt(n.now)-n.now)/us)
+	}
+}
+
+func TestFalseWordOfDirectBytesHoldsTheLinkOnlyBriefly(t *testing.T) {
+	n, hosts := met(t, 2, Default(noisy))
+	near, _ := openPath(hosts[0], hosts[1], Class{})
+	for i := range int64(10_000) {
+		near.agent.WriteDirect(n.now, direct.MaxBytes, 1, 0)
+		near.agent.AckDirect(n.now, (i+1)*direct.MaxBytes)
+	}
+	if wait := hosts[0].e.DirectOpensAt(n.now) - n.now; wait > maxDirectDebt+2*ms {
+		t.Errorf("the link opens in %d µs", wait/us)
+	}
+}
+
+// Such a stream may start again in a new association, and then needs all its bytes.
+func TestDirectAckOfAnUnansweredStreamIsIgnored(t *testing.T) {
+	n, hosts := met(t, 2, Default(noisy))
+	hosts[1].paused = true
+	c := hosts[0].send(hosts[1], 100)
+	n.run(100 * us)
+	if c.AckDirect(n.now, 100); c.Acked() != 0 {
+		t.Errorf("%d bytes are acknowledged", c.Acked())
+	}
+}

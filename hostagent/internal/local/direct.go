@@ -45,8 +45,8 @@ func (p *Programs) serveDirect() (deadline int64) {
 		return deadline
 	}
 	now := p.clock.Now
-	opensAt, intervalEnded := p.engine.DirectOpensAt(now), now >= p.intervalEnd
-	p.intervalEnd = engine.NextInterval(now)
+	intervalEnded := now >= p.intervalEnd
+	p.linkOpensAt, p.intervalEnd = p.engine.DirectOpensAt(now), engine.NextInterval(now)
 	p.withPaths = slices.DeleteFunc(p.withPaths, func(s *session) bool {
 		if s.gone {
 			return true
@@ -57,7 +57,7 @@ func (p *Programs) serveDirect() (deadline int64) {
 			s.periodicUntil = 0
 			s.activate() // so that Sleep withdraws the promise
 		}
-		s.end.SetLinkOpensAt(opensAt)
+		s.end.SetLinkOpensAt(p.linkOpensAt)
 		if intervalEnded {
 			for _, st := range s.paths {
 				st.tellTerms()
@@ -90,6 +90,13 @@ func (s *session) timeOf(op *shm.Op) int64 {
 		return now
 	}
 	return max(min(op.M, now), now-periodicFor)
+}
+
+// mayHaveSent reports whether the client could have sent so many bytes directly within its terms.
+// Others are taken for ordinary ones, so that a false word jumps no queue.
+func (st *stream) mayHaveSent(n int64) bool {
+	p := st.session.p
+	return st.pathOpen() && n <= direct.MaxBytes && (p.clock.Now >= p.linkOpensAt || !st.Peer().OnLink())
 }
 
 // writeDirect hands the engine bytes that the client has sent itself.

@@ -67,6 +67,7 @@ type Programs struct {
 
 	withPaths   []*session // which have direct paths, or lately had
 	intervalEnd int64
+	linkOpensAt int64 // as those were last told
 	direct      DirectCounters
 
 	closed            []closedStream
@@ -141,6 +142,11 @@ func (p *Programs) Waiting() bool {
 // Unread reports whether a client has yet to look at something that it was told.
 func (p *Programs) Unread() bool {
 	return slices.ContainsFunc(p.active, func(s *session) bool { return !s.gone && s.end.Unread() })
+}
+
+// Polled reports whether a client is busy polling for news from the agent. One with direct paths may be polling those.
+func (p *Programs) Polled() bool {
+	return slices.ContainsFunc(p.active, func(s *session) bool { return !s.gone && s.socket >= 0 && !s.listed && s.end.Awake() })
 }
 
 // Sleep has clients notify from now on. It fails if one has just asked for something.

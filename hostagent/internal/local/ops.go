@@ -176,7 +176,7 @@ func (st *stream) write(op *shm.Op) bool {
 	st.outbound.Append(b)
 	s.extents += st.outbound.Len()
 	st.spoke(true)
-	if op.Flag != 0 && st.pathOpen() {
+	if op.Flag != 0 && st.mayHaveSent(op.N) {
 		st.writeDirect(op)
 	} else {
 		st.Write(s.p.clock.Now, len(b))

@@ -173,6 +173,9 @@ func (e *End) Waiting() bool { return e.in.tail.Load() != e.head }
 // Unread reports whether the other side has yet to take an Op that was pushed.
 func (e *End) Unread() bool { return e.out.head.Load() != e.tail }
 
+// Awake reports whether the other side has promised to look again without being notified.
+func (e *End) Awake() bool { return e.out.awake.Load() != 0 }
+
 // SetSpinLimit sets the other side's SpinLimit.
 func (e *End) SetSpinLimit(d time.Duration) { e.out.spin.Store(uint32(d)) }
 
