@@ -3,9 +3,10 @@ package client_test
 import (
 	"context"
 	"encoding/binary"
+	"errors"
 	"io"
 	"math/rand/v2"
-	"sync"
+	"net"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -14,24 +15,34 @@ import (
 	"github.com/phost-transport/phost/internal/test/testkit"
 )
 
-// The deadlines pass at about the time of the replies.
-func TestDeadlineOfOneCallFailsNoOther(t *testing.T) {
-	s := serve(t, client.Server{Handler: echo})
-	var callers sync.WaitGroup
-	for range 4 {
-		callers.Go(func() {
-			for range 2000 {
-				ctx, cancel := context.WithTimeout(t.Context(), rand.N(300*time.Microsecond))
-				_, _ = s.Call(ctx, s.address, []byte("hurried"))
-				cancel()
-				if reply, err := s.Call(t.Context(), s.address, []byte("patient")); string(reply) != "patient" {
-					t.Errorf("a call with no deadline got %q, %v", reply, err)
-					return
-				}
-			}
-		})
+// The deadlines pass at about the time of the replies. A caller that has its reply may send the next request at once.
+func TestDeadlineAbortsNoStreamThatHasItsReply(t *testing.T) {
+	s := serve(t, client.Server{Handler: func(ctx context.Context, _ []byte) ([]byte, error) {
+		deadline, _ := ctx.Deadline()
+		for margin := rand.N(20 * time.Microsecond); time.Until(deadline) > margin; {
+		}
+		return nil, nil
+	}})
+	call := func(conn net.Conn, microseconds uint64) error {
+		_, _ = conn.Write(append(binary.BigEndian.AppendUint64([]byte("phq\x81"), microseconds), make([]byte, 8)...))
+		_, err := io.ReadFull(conn, make([]byte, 20))
+		return err
 	}
-	callers.Wait()
+	replied := 0
+	for range 2000 {
+		conn, err := s.Dial(t.Context(), s.address)
+		testkit.Check(t, err)
+		if call(conn, 200) == nil {
+			replied++
+			if err := call(conn, 0); err != nil && !errors.Is(err, io.EOF) {
+				t.Fatalf("the next call got %v", err)
+			}
+		}
+		conn.Close()
+	}
+	if replied == 0 {
+		t.Error("no reply was in time, so the test proves nothing")
+	}
 }
 
 func TestServerThatKeepsNoStreamsHandlesEachCallOnce(t *testing.T) {
