@@ -27,6 +27,7 @@ func (s *session) spin(urgent bool, reader *stream, done func() bool) (came bool
 	s.end.Wake()
 	s.unlock(urgent)
 	loop, embedded := s.notifier.(shm.Loop)
+	embedded = embedded && p == nil // the loop has no part in a direct call
 	came = s.spinner.Spin(limit, func() (came, busy bool) {
 		busy = embedded && loop.Turn()
 		m, err := p.receive()
