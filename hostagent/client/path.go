@@ -19,6 +19,9 @@ const (
 	reviewPeriod = time.Second
 	// idleReviews is how many in a row find a path unused before it closes.
 	idleReviews = 2
+	// offerGap is the least time between two of a session's offers. After a stall, many streams
+	// earn a path at once, and to open them all would prolong it.
+	offerGap = int64(10 * time.Millisecond)
 	// probeGap is the least time between two probes, and blockedProbes how many must fail for a path to count as blocked.
 	probeGap, blockedProbes = int64(2 * time.Millisecond), 3
 )
@@ -46,6 +49,7 @@ type path struct {
 type sessionPaths struct {
 	clockStart time.Time // of the agent's clock
 	link       direct.Link
+	offeredAt  int64
 	crowd      direct.Crowd
 	streams    map[*stream]struct{}
 	reviewer   *time.Timer // nil while there are none
@@ -61,7 +65,9 @@ func (c *stream) countFlow(bytes int64) {
 	if c.path != nil || !c.dialled() || !c.mayOffer() {
 		return
 	}
-	if c.demand.Add(c.s.now(), bytes) && !c.s.direct.crowd.Crowded() && !c.local.Addr().IsUnspecified() {
+	now, all := c.s.now(), &c.s.direct
+	if c.demand.Add(now, bytes) && now-all.offeredAt >= offerGap && !all.crowd.Crowded() && !c.local.Addr().IsUnspecified() {
+		all.offeredAt = now
 		c.offers++
 		c.openPath(c.offers)
 	}

@@ -15,6 +15,9 @@ import (
 // periodicFor is how long that goes on after the last such note. A client that comes later notifies, once it has sent.
 const periodicFor = int64(100 * time.Millisecond)
 
+// termsReview is how often an agent that is awake reviews the terms of all paths. Those in use are reviewed in each interval.
+const termsReview = int64(100 * time.Millisecond)
+
 // ReadDirectRings reads the rings of the clients that have direct paths. It comes before packets, which may speak of what those did.
 func (p *Programs) ReadDirectRings() {
 	for _, s := range p.withPaths {
@@ -45,20 +48,23 @@ func (p *Programs) serveDirect() (deadline int64) {
 		return deadline
 	}
 	now := p.clock.Now
-	intervalEnded := now >= p.intervalEnd
-	p.linkOpensAt, p.intervalEnd = p.engine.DirectOpensAt(now), engine.NextInterval(now)
+	p.linkOpensAt = p.engine.DirectOpensAt(now)
+	reviewTerms := now >= p.termsAt
+	if reviewTerms {
+		p.termsAt = now + termsReview
+	}
 	p.withPaths = slices.DeleteFunc(p.withPaths, func(s *session) bool {
 		if s.gone {
 			return true
 		}
 		if now < s.periodicUntil {
-			deadline = p.intervalEnd
+			deadline = engine.NextInterval(now)
 		} else if s.periodicUntil != 0 {
 			s.periodicUntil = 0
 			s.activate() // so that Sleep withdraws the promise
 		}
 		s.end.SetLinkOpensAt(p.linkOpensAt)
-		if intervalEnded {
+		if reviewTerms {
 			for _, st := range s.paths {
 				st.tellTerms()
 			}
@@ -103,6 +109,9 @@ func (st *stream) mayHaveSent(n int64) bool {
 func (st *stream) writeDirect(op *shm.Op) {
 	st.session.usedDirect()
 	st.WriteDirect(st.session.timeOf(op), int(op.N), op.Priority%8, st.read)
+	if st.session.p.clock.Now-st.path.reviewedAt >= direct.Interval {
+		st.tellTerms()
+	}
 }
 
 // readDirect takes the client's word that it has read beyond what it was shown, and reports whether that can be so.
@@ -122,6 +131,7 @@ func (st *stream) readDirect(op *shm.Op) bool {
 func (st *stream) tellTerms() {
 	const ecnCapable = 2
 	set, terms := st.session.p.set, st.DirectTerms()
+	st.path.reviewedAt = st.session.p.clock.Now
 	for _, ladder := range [...]*direct.Ladder{&terms.Sized, &terms.Unsized} {
 		for i := range ladder {
 			point := set.CodePoints[min(int(ladder[i].Level), len(set.CodePoints)-1)]

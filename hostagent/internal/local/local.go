@@ -66,8 +66,8 @@ type Programs struct {
 	connections, lingering int // of all owners
 
 	withPaths   []*session // which have direct paths, or lately had
-	intervalEnd int64
-	linkOpensAt int64 // as those were last told
+	termsAt     int64      // when those of all their paths are next reviewed
+	linkOpensAt int64      // as those were last told
 	direct      DirectCounters
 
 	closed            []closedStream

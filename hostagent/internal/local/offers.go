@@ -10,10 +10,11 @@ const maxPaths = 8192
 
 // directPath is what the agent knows of a stream's, from its first offer on.
 type directPath struct {
-	seq      uint32
-	index    int // in session.paths, plus one; 0 while it is closed
-	terms    direct.Terms
-	awaiting bool // it is counted in session.awaitingDirect
+	seq        uint32
+	index      int // in session.paths, plus one; 0 while it is closed
+	terms      direct.Terms
+	reviewedAt int64 // the terms
+	awaiting   bool  // it is counted in session.awaitingDirect
 }
 
 func (st *stream) pathOpen() bool { return st.path != nil && st.path.index != 0 }
