@@ -96,13 +96,7 @@ func TestDirectBytesAreDeliveredOnce(t *testing.T) {
 		p := agentPlan()
 		change(&p)
 		r := simulate(t, p)
-		var offered, delivered int64
-		for _, f := range r.Flows {
-			offered += f.Bytes
-		}
-		for _, bytes := range r.Timeline.Bytes {
-			delivered += bytes
-		}
+		offered, delivered := payloadOf(r)
 		if delivered != offered || r.Counters[DirectFlows] == 0 || len(p.Faults) > 0 && r.Counters[DirectLosses] == 0 {
 			t.Errorf("%s: %d bytes offered, %d delivered, with %v", name, offered, delivered, r.Counters)
 		}

@@ -115,13 +115,7 @@ func TestEveryByteIsDeliveredOnce(t *testing.T) {
 		p := smallPlan()
 		change(&p)
 		r := simulate(t, p)
-		var offered, delivered int64
-		for _, f := range r.Flows {
-			offered += f.Bytes
-		}
-		for _, bytes := range r.Timeline.Bytes {
-			delivered += bytes
-		}
+		offered, delivered := payloadOf(r)
 		if sent := r.Counters[result.SentBytes] - r.Counters[result.ResentBytes]; delivered != offered || sent != offered {
 			t.Errorf("%s: %d bytes offered, %d sent, %d delivered", name, offered, sent, delivered)
 		}
@@ -239,4 +233,15 @@ func BenchmarkPaperTopology(b *testing.B) {
 			b.ReportMetric(float64(packets)/b.Elapsed().Seconds(), "packets/s")
 		})
 	}
+}
+
+// payloadOf returns the bytes of a run's flows, and those that its timeline saw arrive.
+func payloadOf(r *result.Run) (offered, delivered int64) {
+	for _, f := range r.Flows {
+		offered += f.Bytes
+	}
+	for _, bytes := range r.Timeline.Bytes {
+		delivered += bytes
+	}
+	return offered, delivered
 }
